@@ -1,0 +1,42 @@
+"""Diagonal linear reservoirs for PyTorch: O(N) a step, and parallel over time."""
+
+import importlib
+from types import ModuleType
+
+from diagres import analysis, baselines, data, features
+from diagres._checks import TooLargeError
+from diagres.models import ESN, ReservoirLayer, SequenceClassifier, from_reservoirpy
+from diagres.ops import scan
+from diagres.readouts import Ridge, ridge_solve
+from diagres.readouts.ridge import NotFittedError
+from diagres.reservoirs import DeepReservoir, DenseReservoir, DiagonalReservoir, Reservoir
+from diagres.saving import load, save
+
+__version__ = "0.1.0"
+__all__ = [
+    "ESN",
+    "DeepReservoir",
+    "DenseReservoir",
+    "DiagonalReservoir",
+    "NotFittedError",
+    "Reservoir",
+    "ReservoirLayer",
+    "Ridge",
+    "SequenceClassifier",
+    "TooLargeError",
+    "analysis",
+    "baselines",
+    "data",
+    "features",
+    "from_reservoirpy",
+    "load",
+    "ridge_solve",
+    "save",
+    "scan",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name == "lightning":  # an extra, and slow to import
+        return importlib.import_module("diagres.lightning")
+    raise AttributeError(f"module 'diagres' has no attribute {name!r}")

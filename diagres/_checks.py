@@ -1,0 +1,105 @@
+"""Argument checks. Each error names the argument, what came and what was expected."""
+
+import importlib
+import math
+import numbers
+import os
+from collections.abc import Collection
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import torch
+from torch import Tensor
+
+HALF_DTYPES = (torch.float16, torch.bfloat16)
+REAL_DTYPES = (*HALF_DTYPES, torch.float32, torch.float64)
+
+
+class TooLargeError(MemoryError, ValueError):
+    """A request that cannot fit in memory, refused before any of it is allocated."""
+
+
+def integer(name: str, value: Any, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if value < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value}")
+    return int(value)
+
+
+def number(
+    name: str, value: Any, low: float = 0.0, high: float = math.inf, *, above: bool = False
+) -> float:
+    """Check for a finite number in [low, high], or in (low, high] with ``above``."""
+    if isinstance(value, Tensor) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    result = float(value)
+    if not (math.isfinite(result) and low <= result <= high) or (above and result == low):
+        limit = f" and at most {high:g}" if high < math.inf else ""
+        expected = f"{'above' if above else 'at least'} {low:g}{limit}"
+        raise ValueError(f"{name} must be a finite number {expected}, got {value}")
+    return result
+
+
+def choice(name: str, value: Any, options: Collection[Any]) -> Any:
+    if not isinstance(value, str | None) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}")
+    return value
+
+
+def tensor(name: str, value: Any) -> None:
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}")
+
+
+def finite(name: str, values: Tensor, *, allow_nan: bool = False) -> None:
+    if (
+        values.is_meta or values.detach().sum().isfinite()
+    ):  # one pass, and no mask, when all is well
+        return
+    bad = values.isinf() if allow_nan else ~values.isfinite()
+    if bad.any():
+        expected = "finite or NaN (no target)" if allow_nan else "finite"
+        raise ValueError(f"{name} must be {expected}, got {values[bad][0].item()}")
+
+
+def real_dtype(dtype: torch.dtype | None) -> torch.dtype:
+    if dtype is not None and dtype not in REAL_DTYPES:
+        raise TypeError(f"dtype must be a real floating-point dtype, got {dtype}")
+    return dtype or torch.get_default_dtype()
+
+
+def fits_in_memory(
+    what: str, size: int, advice: str, device: torch.device | None = None, copies: int = 1
+) -> None:
+    """Refuse at once if ``copies`` arrays of ``size`` bytes exceed all of the device's memory."""
+    if size * copies > 2**28 and size * copies > (limit := _memory_limit(device)):
+        working = f" ({size * copies / 1e9:,.1f} GB with working copies)" if copies > 1 else ""
+        raise TooLargeError(
+            f"{what} would need {size / 1e9:,.1f} GB of memory{working}, "
+            f"and there are {limit / 1e9:,.1f} GB; {advice}"
+        )
+
+
+def _memory_limit(device: torch.device | None) -> float:
+    if device is not None and device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    if not hasattr(os, "sysconf"):
+        return math.inf
+    limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    container = Path("/sys/fs/cgroup/memory.max")
+    text = container.read_text().strip() if container.exists() else ""
+    return min(limit, int(text)) if text.isdigit() else limit
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"this needs {module.partition('.')[0]}, from diagres's '{extra}' extra: "
+            f'run pip install ".[{extra}]" in the diagres checkout'
+        ) from error

@@ -1,0 +1,79 @@
+"""What the library's modules share: seeded draws, placement and precision."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from diagres import _checks
+
+Device = torch.device | str | int | None
+
+
+def generator(seed: int | None) -> np.random.Generator:
+    """Draws come from NumPy, so they do not depend on the device or the default dtype."""
+    if seed is None:
+        return np.random.default_rng(int(torch.randint(2**62, (), device="cpu")))
+    return np.random.default_rng(_checks.integer("seed", seed, 0))
+
+
+def child_seed(rng: np.random.Generator) -> int:
+    return int(rng.integers(2**62))
+
+
+def placed(values: Any, device: Device, dtype: torch.dtype) -> Tensor:
+    """Return a contiguous copy of an array or tensor; ``device=None`` is the default device."""
+    source = values.detach() if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
+    return torch.empty(source.shape, device=device, dtype=dtype).copy_(source)
+
+
+def to_float64(name: str, values: Any) -> Tensor:
+    """Read a finite real array, tensor, list or sparse matrix as a float64 tensor on the CPU."""
+    if hasattr(values, "toarray"):
+        values = values.toarray()
+    is_tensor = isinstance(values, Tensor)
+    result = values.detach().to_dense() if is_tensor else torch.from_numpy(np.array(values))
+    if result.is_complex():
+        raise TypeError(f"{name} must be real, got {result.dtype}")
+    _checks.finite(name, result := result.to("cpu", torch.float64))
+    return result
+
+
+def at_least_single(dtype: torch.dtype) -> torch.dtype:
+    return torch.promote_types(dtype, torch.float32)
+
+
+class KeepsPrecision(nn.Module):
+    """A module with tensors that ``.to()``, ``.half()`` and the like must not degrade.
+
+    Tensors named in `_never_below` follow the module's precision down to that dtype only. Complex
+    ones follow it through their real view, so that they keep their imaginary part.
+    """
+
+    @property
+    def _never_below(self) -> dict[str, torch.dtype]:
+        return {}
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        floors = {}
+        for name, floor in self._never_below.items():
+            if (tensor := getattr(self, name)) is not None:
+                floors[id(tensor)] = floor
+                if tensor.grad is not None:
+                    floors[id(tensor.grad)] = floor
+
+        def convert(tensor: Tensor) -> Tensor:
+            if id(tensor) not in floors:
+                return fn(tensor)
+            real = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+            moved = fn(real)
+            if moved is real:
+                return tensor
+            dtype = torch.promote_types(moved.dtype.to_real(), floors[id(tensor)])
+            if moved.dtype != dtype:
+                moved = real.to(moved.device, dtype)
+            return torch.view_as_complex(moved) if tensor.is_complex() else moved
+
+        return super()._apply(convert, recurse)

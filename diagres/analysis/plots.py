@@ -1,0 +1,103 @@
+"""Plots. Each draws on ``ax``, or on a new figure, and returns the Axes."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from diagres import _checks
+from diagres.analysis import systems
+from diagres.models import ESN
+from diagres.readouts import Ridge
+from diagres.reservoirs import DenseReservoir, DiagonalReservoir, Reservoir
+from diagres_kernels import layout
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_spectrum(model: Reservoir | ESN, ax: "Axes | None" = None) -> "Axes":
+    """Draw the eigenvalues on the unit disc; for a fitted ESN, sized by their readout weight."""
+    model, areas = systems.in_float64(model), None
+    if isinstance(model, ESN):
+        if model.features is not None:
+            raise ValueError("mode weights need a linear readout; pass model.reservoir instead")
+        model.readout.check_fitted()
+        model = model.diagonalize()
+        areas = model.readout.weight[: model.reservoir.hidden_size].T
+        model = model.reservoir
+    if isinstance(model, DiagonalReservoir):
+        values, pairs = model.eigenvalues, model.pairs
+        values = torch.cat([values, values[:pairs].conj()])
+        if areas is not None:
+            weights = layout.unpack(areas, pairs).norm(dim=0)
+            areas = 1 + 200 * torch.cat([weights, weights[:pairs]]) / weights.max().clamp(
+                min=1e-300
+            )
+    elif isinstance(model, DenseReservoir):
+        values = torch.linalg.eigvals(model.linear_system()[0])
+    else:
+        raise ValueError(f"only a linear reservoir has a spectrum, got {type(model).__name__}")
+    ax, circle = _axes(ax), np.exp(2j * np.pi * np.linspace(0, 1, 361))
+    ax.plot(circle.real, circle.imag, color="0.6", linewidth=1)
+    sizes = 10 if areas is None else areas.numpy()
+    ax.scatter(values.real.numpy(), values.imag.numpy(), s=sizes, alpha=0.7, linewidths=0)
+    ax.set(aspect="equal", xlabel="Re λ", ylabel="Im λ")
+    return ax
+
+
+def plot_memory(curves: Tensor | Mapping[str, Tensor], ax: "Axes | None" = None) -> "Axes":
+    """Draw one memory curve, or several by name. The legend gives each one's sum."""
+    ax = _axes(ax)
+    for name, curve in (curves if isinstance(curves, Mapping) else {"memory": curves}).items():
+        ax.plot(_array(curve), label=f"{name} (Σ = {_array(curve).sum():.1f})")
+    ax.set(xlabel="lag", ylabel="memory")
+    ax.legend()
+    return ax
+
+
+def plot_forecast(
+    truth: Any,
+    forecasts: Any,
+    ax: "Axes | None" = None,
+    *,
+    start: int = 0,
+    forecast_start: int | None = None,
+) -> "Axes":
+    """Draw the truth from step ``start``, and one forecast or several by name over or after it."""
+    ax, first = _axes(ax), start if forecast_start is None else forecast_start
+    ax.plot(
+        start + np.arange(len(truth)), _array(truth), color="0.65", linewidth=2.5, label="truth"
+    )
+    named = forecasts if isinstance(forecasts, Mapping) else {"forecast": forecasts}
+    for name, forecast in named.items():
+        ax.plot(first + np.arange(len(forecast)), _array(forecast), linewidth=1, label=name)
+    ax.set(xlabel="step")
+    ax.legend()
+    return ax
+
+
+def plot_alpha_search(model: Any, ax: "Axes | None" = None) -> "Axes":
+    """Draw the error that each alpha scored in the last fit of a `Ridge`, ESN or classifier."""
+    readout = model if isinstance(model, Ridge) else model.readout
+    if readout.search is None:
+        raise ValueError("there was no search: fit with alpha='auto' or a sequence of alphas")
+    ax, (alphas, errors) = _axes(ax), map(_array, readout.search)
+    ax.loglog(alphas, np.sqrt(errors), marker=".")
+    chosen = readout.selected_alpha or 0.0
+    ax.axvline(chosen, color="0.4", linestyle="--", label=f"chosen: {chosen:.2g}")
+    ax.set(xlabel="alpha", ylabel="estimated RMSE")
+    ax.legend()
+    return ax
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    return _checks.import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+
+
+def _array(values: Any) -> np.ndarray:
+    return values.double().numpy(force=True) if isinstance(values, Tensor) else np.asarray(values)

@@ -1,0 +1,106 @@
+"""Score forecasts, and search a linear model's settings with no repeated work."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+
+from diagres import _checks
+from diagres._modules import to_float64
+from diagres.analysis import systems
+from diagres.readouts.solvers import RidgePath
+from diagres.readouts.statistics import Factor, Moments
+from diagres.reservoirs import DenseReservoir, DiagonalReservoir, Reservoir
+
+
+class SearchResult(NamedTuple):
+    """The settings with the lowest validation error. The test data has no say in the choice."""
+
+    key: Any
+    input_scaling: float
+    alpha: float
+    validation_rmse: float
+    test_rmse: float
+
+
+def nrmse(predictions: Any, targets: Any) -> float:
+    """The root mean squared error over the targets' standard deviation, for (..., features)."""
+    predicted, true = to_float64("predictions", predictions), to_float64("targets", targets)
+    predicted, true = (part[:, None] if part.ndim == 1 else part for part in (predicted, true))
+    if predicted.shape != true.shape:
+        raise ValueError(
+            f"predictions must have shape {tuple(true.shape)}, got {tuple(predicted.shape)}"
+        )
+    variance = true.flatten(0, -2).var(0, correction=0).mean()
+    return math.sqrt((predicted - true).square().mean() / variance)
+
+
+@torch.no_grad()
+def grid_search(
+    reservoirs: Mapping[Any, Reservoir],
+    inputs: Any,
+    targets: Any,
+    *,
+    splits: tuple[int, int, int],
+    alphas: Sequence[float],
+    input_scalings: Sequence[float] = (1.0,),
+    solver: str = "qr",
+) -> SearchResult:
+    """Try each reservoir with every input scaling and alpha, at one run and one decomposition.
+
+    Scaling the input by s scales linear states by s, which is the same as dividing alpha by s².
+
+    Args:
+        reservoirs: float64 candidates, under any keys.
+        splits: the steps at which training, validation and test begin in the one series.
+        input_scalings: factors on each reservoir's input weights; it must be linear and unbiased.
+        solver: "qr", or "cholesky" to work from the Gram matrix.
+    """
+    kind = Factor if _checks.choice("solver", solver, ("qr", "cholesky")) == "qr" else Moments
+    grid = [
+        (_checks.number("input_scalings", scaling, above=True), _checks.number("alphas", alpha))
+        for scaling in input_scalings
+        for alpha in alphas
+    ]
+    goal = to_float64("targets", targets)
+    goal, (train, validation, test) = goal.reshape(len(goal), -1), splits
+    if not (0 <= train < validation < test < len(goal) and grid and reservoirs):
+        raise ValueError(
+            f"expected a non-empty grid, and splits that rise below {len(goal)}; got {splits}"
+        )
+    penalties = goal.new_tensor([alpha / scaling**2 for scaling, alpha in grid])
+
+    results = []
+    for key, reservoir in reservoirs.items():
+        if set(input_scalings) != {1} and not _scales_with_input(reservoir):
+            raise ValueError(
+                f"input_scalings needs linear reservoirs with no bias or noise; {key!r} is not"
+            )
+        drive = systems.series("inputs", inputs, reservoir.input_size)
+        if len(drive) != len(goal):
+            raise ValueError(
+                f"inputs must have {len(goal)} steps like the targets, got {len(drive)}"
+            )
+        states = reservoir(drive.to(reservoir.device))[0]
+        if isinstance(reservoir, DiagonalReservoir):
+            states = reservoir.to_dense_states(states)
+        _checks.finite(f"the states of {key!r}", states := states.cpu())
+        statistics = kind.of(torch.cat([states, goal], 1)[train:validation])
+        weights, biases = RidgePath.of(statistics, reservoir.hidden_size).readouts(penalties)
+        predictions = (states[validation:] @ weights.transpose(0, 1).flatten(1)).unflatten(
+            1, biases.shape
+        )
+        squared = (predictions + biases - goal[validation:, None]).square().mean(-1)
+        chosen, held_out = (
+            part.mean(0).sqrt() for part in squared.tensor_split([test - validation])
+        )
+        best = int(chosen.argmin())
+        results.append(SearchResult(key, *grid[best], float(chosen[best]), float(held_out[best])))
+    return min(results, key=lambda result: result.validation_rmse)
+
+
+def _scales_with_input(reservoir: Reservoir) -> bool:
+    if isinstance(reservoir, DenseReservoir):
+        return not (reservoir.activation or reservoir.noise) and reservoir.bias is None
+    return isinstance(reservoir, DiagonalReservoir) and reservoir.bias is None

@@ -1,0 +1,54 @@
+"""One nonlinear node with a delayed feedback loop, sampled into virtual nodes."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from diagres import _checks
+from diagres._modules import Device, generator
+from diagres.ops import scan
+from diagres.reservoirs import Reservoir
+from diagres.reservoirs.base import Scaling, draw_input_weight
+
+
+class TimeDelayReservoir(Reservoir):
+    """``x[k] = inertia·x[k-1] + (1 - inertia)·tanh(feedback_gain·x[k-N-1] + masked input + offset)``.
+
+    Each input is held for N samples of the node, which are the states. The loop is one sample
+    longer than that, so each virtual node hears its neighbour. ``input_weight`` is the mask. The
+    carried state is [the last N samples, the one before them].
+    """
+
+    input_weight: Tensor
+
+    def __init__(
+        self,
+        input_size: int,
+        hidden_size: int,
+        *,
+        feedback_gain: float = 0.9,
+        inertia: float = 0.2,
+        offset: float = 0.1,
+        input_scaling: Scaling = 0.5,
+        seed: int | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(input_size, hidden_size, hidden_size + 1)
+        self.feedback_gain = _checks.number("feedback_gain", feedback_gain)
+        self.inertia = _checks.number("inertia", inertia, 0, 1)
+        self.offset = _checks.number("offset", offset, -torch.inf)
+        mask = draw_input_weight(generator(seed), input_size, hidden_size, input_scaling)
+        self._register(device, dtype, input_weight=mask)
+
+    def settings(self) -> dict[str, Any]:
+        names = ["feedback_gain", "inertia", "offset"]
+        return super().settings() | {name: getattr(self, name) for name in names}
+
+    def _step(self, input_t: Tensor, state: Tensor) -> Tensor:
+        delayed, latest = state.roll(1, -1)[..., :-1], state[..., -2:-1]
+        drive = self.feedback_gain * delayed + input_t.to(self.dtype) @ self.input_weight
+        response = (1 - self.inertia) * torch.tanh(drive + self.offset)
+        samples = scan(state.new_full((1,), self.inertia), response[..., None], latest)
+        return torch.cat([samples[..., 0], latest], -1)

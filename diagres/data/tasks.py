@@ -1,0 +1,101 @@
+"""Generated benchmark series. All are float64 tensors of shape (time, features)."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from diagres import _checks
+from diagres._modules import generator
+
+MSO_FREQUENCIES = (0.2, 0.331, 0.42, 0.51, 0.63, 0.74, 0.85, 0.97, 1.08, 1.19, 1.27, 1.32)
+_TRANSIENT = 500  # steps dropped while a chaotic system reaches its attractor
+
+Point = tuple[float, float, float]
+
+
+def mso(steps: int, oscillators: int = 5) -> Tensor:
+    """Multiple superimposed oscillators: the sum of up to 12 sines."""
+    if _checks.integer("oscillators", oscillators) > len(MSO_FREQUENCIES):
+        raise ValueError(f"oscillators must be at most {len(MSO_FREQUENCIES)}, got {oscillators}")
+    time = np.arange(_checks.integer("steps", steps))[:, None]
+    return torch.from_numpy(np.sin(time * MSO_FREQUENCIES[:oscillators]).sum(1, keepdims=True))
+
+
+def mackey_glass(steps: int, delay: int = 17, seed: int | None = 0) -> Tensor:
+    """``x' = 0.2·x(t - delay) / (1 + x(t - delay)¹⁰) - 0.1·x``, sampled once a time unit."""
+    substeps = 10
+    lag, dt = _checks.integer("delay", delay) * substeps, 1 / substeps
+    x = [1.2 + 0.1 * generator(seed).uniform(-1, 1)] * (lag + 1)
+    for _ in range((_checks.integer("steps", steps) + _TRANSIENT) * substeps):  # trapezoidal rule
+        production = sum(0.1 * past / (1 + past**10) for past in (x[-lag - 1], x[-lag]))
+        x.append((x[-1] * (1 - 0.05 * dt) + dt * production) / (1 + 0.05 * dt))
+    return torch.from_numpy(np.array(x[::substeps][-steps:]))[:, None]
+
+
+def lorenz(steps: int, dt: float = 0.02, seed: int | None = 0) -> Tensor:
+    """The Lorenz system (10, 28, 8/3): columns x, y and z."""
+
+    def velocity(x: float, y: float, z: float) -> Point:
+        return 10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z
+
+    return _integrate(velocity, steps, dt, 0.02, seed)
+
+
+def rossler(steps: int, dt: float = 0.3, seed: int | None = 0) -> Tensor:
+    """The Rössler system (0.2, 0.2, 5.7): columns x, y and z."""
+
+    def velocity(x: float, y: float, z: float) -> Point:
+        return -y - z, x + 0.2 * y, 0.2 + z * (x - 5.7)
+
+    return _integrate(velocity, steps, dt, 0.05, seed)
+
+
+def narma(steps: int, order: int = 10, seed: int | None = 0) -> tuple[Tensor, Tensor]:
+    """Inputs u, uniform in [0, 0.5], and targets ``y[t+1]`` of the NARMA system.
+
+    ``y[t+1] = 0.3·y[t] + 0.05·y[t]·Σ y[t-i] + 1.5·u[t-order+1]·u[t] + 0.1``. The system diverges
+    now and then; such inputs are drawn again.
+    """
+    steps, order = _checks.integer("steps", steps), _checks.integer("order", order)
+    rng = generator(seed)
+    for _ in range(20):
+        u, y = [0.0] * order + rng.uniform(0, 0.5, steps).tolist(), [0.0] * order
+        for t in range(order, order + steps):
+            y.append(y[-1] * (0.3 + 0.05 * sum(y[-order:])) + 1.5 * u[t - order + 1] * u[t] + 0.1)
+            if y[-1] > 10:
+                break
+        else:
+            both = torch.from_numpy(np.array([u[order:], y[order:]]))
+            return both[0, :, None], both[1, :, None]
+    raise ValueError(f"NARMA of order {order} keeps diverging within {steps} steps; lower either")
+
+
+def delay_recall(steps: int, delay: int = 20, seed: int | None = 0) -> tuple[Tensor, Tensor]:
+    """White-noise inputs, and the same inputs ``delay`` steps later (NaN before that)."""
+    inputs = generator(seed).standard_normal((_checks.integer("steps", steps), 1))
+    waiting = np.full((_checks.integer("delay", delay, 0), 1), np.nan)
+    return torch.from_numpy(inputs), torch.from_numpy(np.concatenate([waiting, inputs])[:steps])
+
+
+def _integrate(
+    velocity: Callable[..., Point], steps: int, dt: float, max_step: float, seed: int | None
+) -> Tensor:
+    """Fourth-order Runge-Kutta, with substeps of at most ``max_step``."""
+    substeps = int(np.ceil(_checks.number("dt", dt, above=True) / max_step - 1e-9))
+    h, point = dt / substeps, generator(seed).uniform(0.5, 1.5, 3).tolist()
+
+    def slope(along: Point, by: float) -> Point:
+        return velocity(*(p + by * k for p, k in zip(point, along, strict=True)))
+
+    orbit = []
+    for _ in range(_checks.integer("steps", steps) + _TRANSIENT):
+        for _ in range(substeps):
+            k1 = velocity(*point)
+            k2 = slope(k1, h / 2)
+            k3 = slope(k2, h / 2)
+            slopes = zip(point, k1, k2, k3, slope(k3, h), strict=True)
+            point = [p + h / 6 * (a + 2 * b + 2 * c + d) for p, a, b, c, d in slopes]
+        orbit.append(point)
+    return torch.from_numpy(np.array(orbit[_TRANSIENT:]))

@@ -1,0 +1,124 @@
+"""Nonlinear maps between a reservoir and its readout. Each acts on the last dimension."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from diagres import _checks
+from diagres._modules import Device, at_least_single, generator, placed
+
+
+class FeatureMap(nn.Module):
+    """A fixed random map of ``gain * states``.
+
+    The seed has a fixed default, so that a seeded reservoir is enough to fix a whole model.
+    """
+
+    default_gain = 1.0
+
+    def __init__(
+        self,
+        size: int,
+        gain: float | None = None,
+        *,
+        seed: int | None = 0,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.size = _checks.integer("size", size)
+        self.gain = _checks.number("gain", self.default_gain if gain is None else gain, above=True)
+        # A stream of its own: a reservoir with the same seed must not share these numbers.
+        for name, values in self._draw(generator(seed).spawn(1)[0]).items():
+            self.register_buffer(name, placed(values, device, _checks.real_dtype(dtype)))
+
+    def settings(self) -> dict[str, Any]:
+        return {"size": self.size, "gain": self.gain}
+
+    def extra_repr(self) -> str:
+        return f"{self.size}, gain={self.gain}"
+
+    def _draw(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        return {}
+
+
+class Square(FeatureMap):
+    """The states and their squares: twice as many features."""
+
+    def forward(self, states: Tensor) -> Tensor:
+        scaled = self.gain * states
+        return torch.cat([scaled, scaled.square()], -1)
+
+
+class Tanh(FeatureMap):
+    """``tanh(gain·h + offset)``. The random offset brings in the even powers."""
+
+    default_gain = 0.5
+    offset: Tensor
+
+    def forward(self, states: Tensor) -> Tensor:
+        return torch.add(self.offset, states, alpha=self.gain).tanh_()
+
+    def _draw(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        return {"offset": rng.uniform(-1, 1, self.size)}
+
+
+class Mixed(Tanh):
+    """`Tanh` after a random orthogonal circulant matrix, which costs O(N log N) by FFT.
+
+    Every feature then sees every mode, as with a dense random matrix.
+    """
+
+    kernel: Tensor
+
+    def forward(self, states: Tensor) -> Tensor:
+        if not states.numel():  # which the FFT refuses
+            return states
+        working = at_least_single(states.dtype)
+        spectrum = torch.fft.rfft(states.to(working)) * torch.fft.rfft(self.kernel.to(working))
+        return super().forward(torch.fft.irfft(spectrum, self.size).to(states.dtype))
+
+    def _draw(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        spectrum = np.fft.rfft(rng.standard_normal(self.size))
+        return super()._draw(rng) | {"kernel": np.fft.irfft(spectrum / abs(spectrum), self.size)}
+
+
+FEATURES: dict[str, type[FeatureMap]] = {"square": Square, "tanh": Tanh, "mixed": Mixed}
+
+
+def resolve(
+    features: str | nn.Module | None, reservoir: Any, gain: float | None
+) -> tuple[nn.Module | None, int]:
+    """Return the module that a model's ``features`` argument stands for, and its output width."""
+    if not all(hasattr(reservoir, name) for name in ("hidden_size", "state_size")):
+        raise TypeError(f"reservoir must be a diagres reservoir, got {type(reservoir).__name__}")
+    size, place = reservoir.hidden_size, {"device": reservoir.device, "dtype": reservoir.dtype}
+    if gain is not None and not isinstance(features, str):
+        raise ValueError(f"gain applies to named features only, got features={features!r}")
+    if not isinstance(features, nn.Module):
+        if _checks.choice("features", features, [None, *FEATURES]) is None:
+            return None, size
+        features = FEATURES[str(features)](size, gain, **place)
+    modes = {module: module.training for module in features.modules()}
+    try:
+        with torch.no_grad():  # in evaluation mode, so that the trial leaves no trace
+            shape = features.to(**place).eval()(torch.zeros(1, 1, size, **place)).shape
+    except RuntimeError as error:
+        raise ValueError(f"features must accept states of shape (..., {size}): {error}") from error
+    finally:
+        for module, training in modes.items():
+            module.training = training
+    if shape[:-1] != (1, 1):
+        raise ValueError(f"features must change only the last dimension, got {tuple(shape)}")
+    return features, math.prod(shape)
+
+
+def apply(features: nn.Module | None, reservoir: Any, states: Tensor) -> Tensor:
+    """Features see dense coordinates if there is a basis, so diagonalising changes no model."""
+    if features is None:
+        return states
+    has_basis = getattr(reservoir, "basis", None) is not None
+    return features(reservoir.to_dense_states(states) if has_basis else states)

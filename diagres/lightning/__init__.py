@@ -1,0 +1,11 @@
+"""Lightning modules and data modules. They need the ``lightning`` extra."""
+
+from diagres import _checks
+
+_checks.import_extra("lightning", "lightning")
+
+from diagres.lightning.closed_form import ClosedFormModule  # noqa: E402
+from diagres.lightning.data import FileData, SeriesData, TaskData  # noqa: E402
+from diagres.lightning.stack import StackModule  # noqa: E402
+
+__all__ = ["ClosedFormModule", "FileData", "SeriesData", "StackModule", "TaskData"]

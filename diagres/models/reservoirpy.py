@@ -1,0 +1,94 @@
+"""Import a trained linear ReservoirPy 0.4 model."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from diagres import _checks
+from diagres._modules import Device, to_float64
+from diagres.models.esn import ESN
+from diagres.reservoirs import DenseReservoir
+
+
+def from_reservoirpy(
+    model: Any,
+    *,
+    diagonalize: bool = True,
+    device: Device = None,
+    dtype: torch.dtype = torch.float64,
+) -> ESN:
+    """Convert a trained ``Reservoir >> Ridge`` or ``ESN`` whose activation is the identity.
+
+    From a zero state the result predicts what the original does. Input-to-readout connections and
+    output feedback carry over. ``diagonalize=False`` keeps the reservoir dense, for a matrix that
+    cannot be diagonalised.
+    """
+    reservoir, readout = _find_nodes(model)
+    size, outputs = reservoir.units, readout.output_dim
+    probe = np.array([-1e3, -1.0, 0.0, 0.5, 1e3])
+    if not np.array_equal(reservoir.activation(probe), probe):
+        name = getattr(reservoir.activation, "__name__", reservoir.activation)
+        raise ValueError(f"the reservoir must be linear (activation='identity'), got {name}")
+
+    drive, terms = (_sources(model, node, reservoir, readout) for node in (reservoir, readout))
+    if drive not in (["input"], ["input", "output"]) or sorted(terms) not in (
+        ["state"],
+        ["input", "state"],
+    ):
+        raise ValueError(
+            f"unsupported connections: the reservoir reads {drive} and the readout {terms}; expected "
+            "the input with optional feedback, and the state with an optional input"
+        )
+
+    # ReservoirPy uses column vectors, and its leak may differ from unit to unit.
+    leak = to_float64("lr", reservoir.lr).flatten().expand(size)
+    weight = to_float64("W", reservoir.W).T * leak + torch.diag(1 - leak)
+    input_weight = to_float64("Win", reservoir.Win).T * leak
+    bias = to_float64("bias", reservoir.bias).flatten() * leak
+    dense = DenseReservoir.from_weights(
+        weight, input_weight, bias if bias.any() else None, device=device, dtype=dtype
+    )
+    result = ESN(
+        dense,
+        outputs,
+        alpha=readout.ridge,
+        feedback="output" in drive,
+        readout_input="input" in terms,
+    )
+
+    out_weight = to_float64("Wout", readout.Wout)
+    if terms[0] == "input":
+        out_weight = out_weight.roll(size, 0)
+    out_bias = to_float64("the readout's bias", readout.bias).flatten().expand(outputs)
+    result.readout.set_weights(out_weight, out_bias, float(readout.ridge))
+    return result.diagonalize() if diagonalize else result
+
+
+def _find_nodes(model: Any) -> tuple[Any, Any]:
+    library = _checks.import_extra("reservoirpy", "examples")
+    kinds = _checks.import_extra("reservoirpy.nodes", "examples")
+    if not isinstance(model, library.Model):
+        raise TypeError(f"model must be a ReservoirPy Model or ESN, got {type(model).__name__}")
+    nodes = [node for node in model.nodes if type(node) not in (kinds.Input, kinds.Output)]
+    nodes.sort(key=lambda node: type(node) is kinds.Ridge)
+    if [type(node) for node in nodes] != [kinds.Reservoir, kinds.Ridge]:
+        found = ", ".join(type(node).__name__ for node in nodes)
+        raise ValueError(f"model must hold one Reservoir and one Ridge, got {found}")
+    if not all(node.initialized for node in nodes) or nodes[1].Wout is None:
+        raise ValueError("model must be trained; call its fit first")
+    if len(model.inputs) > 1:
+        raise ValueError(f"model must have one input, got {len(model.inputs)}")
+    return nodes[0], nodes[1]
+
+
+def _sources(model: Any, node: Any, reservoir: Any, readout: Any) -> list[str]:
+    """What a node reads, in the order that ReservoirPy concatenates it."""
+    sources = ["input"] if node in model.inputs else []
+    for parent in model.parents[node]:
+        is_input = parent in model.inputs and parent is not readout
+        sources.append("state" if parent is reservoir else "input" if is_input else "another node")
+    for parent, delay, child in model.edges:
+        if child is node and delay:
+            sources.append("output" if parent is readout and delay == 1 else "a delayed signal")
+    return sources

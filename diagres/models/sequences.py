@@ -1,0 +1,160 @@
+"""Users' sequences in any accepted form, read in blocks of bounded size."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from diagres import _checks
+from diagres.ops.lengths import Lengths, checked_lengths, valid_steps
+
+BLOCK_ELEMENTS = 1 << 21  # states held at once: 16 MB in float64
+_MIN_BLOCK_STEPS = 32
+
+
+class Block(NamedTuple):
+    """Steps ``start`` to ``start + steps`` of some sequences, of which ``lengths`` are real."""
+
+    indices: Tensor
+    start: int
+    steps: int
+    lengths: Tensor
+
+    @property
+    def ragged_lengths(self) -> Tensor | None:
+        return None if int(self.lengths.min()) == self.steps else self.lengths
+
+    def valid(self, device: torch.device) -> Tensor:
+        return valid_steps(self.lengths.to(device), self.steps)
+
+
+class Sequences:
+    """One sequence, a batch, or a list of sequences. Arrays are read only a block at a time."""
+
+    def __init__(self, name: str, data: Any, width: int, lengths: Lengths | None = None) -> None:
+        self.name, self.width = name, width
+        self.is_list = _is_list_of_sequences(data, width)
+        self.items: Any
+        if self.is_list:
+            if lengths is not None:
+                raise ValueError(f"lengths is for a padded batch, but {name} is a list")
+            self.items = [self._array(f"{name}[{i}]", item, 2) for i, item in enumerate(data)]
+            self.is_single = False
+            self.lengths = torch.tensor([len(item) for item in self.items], device="cpu").long()
+            return
+        array = self._array(name, data, 3)
+        self.is_single = array.ndim == 2
+        self.items = array[None] if self.is_single else array
+        batch, steps = self.items.shape[:2]
+        self.lengths = torch.full((batch,), steps, device="cpu")
+        if lengths is not None:
+            self.lengths = checked_lengths(lengths, batch, steps, torch.device("cpu"))
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def check_aligned(self, other: "Sequences") -> None:
+        if not torch.equal(self.lengths, other.lengths):
+            raise ValueError(
+                f"{other.name} must have the same sequences and steps as {self.name}: "
+                f"expected {self._describe()}, got {other._describe()}"
+            )
+
+    def blocks(self, rows: int, cut: int = 0, sequences: int | None = None) -> Iterator[Block]:
+        """Cover the data in time order with blocks of at most ``rows`` steps and ``sequences``.
+
+        No block spans the step ``cut``.
+        """
+        order = self.lengths.argsort(descending=True, stable=True)
+        for group in order.split(max(1, min(rows // _MIN_BLOCK_STEPS, sequences or rows))):
+            start = 0
+            while len(group := group[self.lengths[group] > start]):
+                remaining = self.lengths[group] - start
+                steps = min(int(remaining[0]), max(1, rows // len(group)))
+                steps = min(steps, cut - start) if start < cut else steps
+                yield Block(group, start, steps, remaining.clamp(max=steps))
+                start += steps
+
+    def read(self, block: Block, dtype: torch.dtype, device: torch.device) -> Tensor:
+        """Return a copy of the block, (sequences, steps, width), padded with zeros."""
+        window = slice(block.start, block.start + block.steps)
+        if self.is_list:
+            parts = [
+                _tensor(self.items[i][window]).to(device, dtype) for i in block.indices.tolist()
+            ]
+            return torch.nn.utils.rnn.pad_sequence(parts, batch_first=True)
+        values = _tensor(self.items[block.indices.tolist(), window]).to(device, dtype)
+        if block.ragged_lengths is not None:
+            values.masked_fill_(~block.valid(device)[..., None], 0)
+        return values
+
+    def like(self, width: int, dtype: torch.dtype, device: torch.device) -> "Sequences":
+        """Return zeroed sequences of the same form, to `write` results into."""
+        steps = int(self.lengths.sum()) if self.is_list else len(self) * self.items.shape[1]
+        size = steps * width * dtype.itemsize
+        _checks.fits_in_memory("the result", size, "process the data in parts", device)
+        flat = torch.zeros(steps, width, dtype=dtype, device=device)
+        if self.is_list:
+            return Sequences("result", list(flat.split(self.lengths.tolist())), width)
+        padded = flat.view(*self.items.shape[:2], width)
+        return Sequences("result", padded[0] if self.is_single else padded, width)
+
+    def write(self, block: Block, values: Tensor) -> None:
+        if self.is_list:
+            rows = zip(block.indices.tolist(), block.lengths.tolist(), values, strict=True)
+            for index, length, row in rows:
+                self.items[index][block.start : block.start + length] = row[:length]
+            return
+        values = values.masked_fill(~block.valid(values.device)[..., None], 0).to(self.items.dtype)
+        self.items[block.indices, block.start : block.start + block.steps] = values
+
+    def unwrap(self) -> Any:
+        return self.items[0] if self.is_single else self.items
+
+    def _array(self, name: str, data: Any, max_rank: int) -> Any:
+        try:
+            array: Any = data.detach() if isinstance(data, Tensor) else np.asarray(data)
+        except ValueError as error:
+            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+        if array.is_complex() if isinstance(array, Tensor) else array.dtype.kind not in "biuf":
+            raise TypeError(f"{name} must hold real numbers, got {array.dtype}")
+        if array.ndim == 1 and self.width == 1:
+            array = array[:, None]
+        if not 2 <= array.ndim <= max_rank or array.shape[-1] != self.width:
+            batched = f" or (batch, time, {self.width})" if max_rank == 3 else ""
+            raise ValueError(
+                f"{name} must have shape (time, {self.width}){batched}, got {tuple(array.shape)}"
+            )
+        return array
+
+    def _describe(self) -> str:
+        shown = ", ".join(map(str, self.lengths[:8].tolist())) + (", ..." if len(self) > 8 else "")
+        return f"{len(self)} of length {shown}"
+
+
+def block_rows(width: int) -> int:
+    return max(1, BLOCK_ELEMENTS // width)
+
+
+def _is_list_of_sequences(data: Any, width: int) -> bool:
+    """Lists of plain numbers, and of rows of plain numbers, are one sequence."""
+    if not isinstance(data, list | tuple):
+        return False
+    if not data:
+        return True
+    first = data[0]
+    if isinstance(first, list | tuple):
+        is_row = not first or np.ndim(first[0]) == 0
+        return not (is_row and all(np.shape(item) == (width,) for item in data))
+    return getattr(first, "ndim", 0) > 0
+
+
+def _tensor(array: Any) -> Tensor:
+    if isinstance(array, Tensor):
+        return array
+    # The copy settles byte order, negative strides and read-only memory maps.
+    return torch.from_numpy(
+        np.array(array, np.float32 if array.dtype == np.float32 else np.float64)
+    )

@@ -1,0 +1,45 @@
+"""One series cut in time across processes, which exchange only their carries."""
+
+import torch
+
+from diagres.models.streaming import TrainingPass
+from diagres.readouts.distributed import Group, failing_together, gather_objects, gather_tensors
+from diagres.reservoirs import DiagonalReservoir
+from diagres_kernels import layout
+
+
+def continue_previous_pieces(data: TrainingPass, group: Group) -> TrainingPass:
+    """Start this process's piece from the state, and in the washout, where the others left off.
+
+    Each process scans its piece from zero. As the recurrence is linear, the true state after a
+    piece of L steps is that summary plus ``λ^L`` times the state before it.
+    """
+    model, reservoir = data.model, data.model.reservoir
+    with failing_together(group):
+        if type(reservoir) is not DiagonalReservoir:
+            raise TypeError(
+                f"split='time' needs a DiagonalReservoir, got {type(reservoir).__name__}"
+            )
+        if len(data.inputs) != 1:
+            raise ValueError(f"split='time' needs one sequence a process, got {len(data.inputs)}")
+        summary = data.final_state()
+    lengths = gather_objects(int(data.inputs.lengths[0]), group)
+    rank, size = torch.distributed.get_rank(group), reservoir.state_size
+    eigenvalues, weight, pairs, _ = reservoir.system(torch.float64)
+
+    state = torch.zeros_like(summary)
+    for length, piece in zip(lengths[:rank], gather_tensors(summary, group), strict=False):
+        if length:
+            entering = layout.multiply(eigenvalues, state[:, :size], pairs)
+            if model.feedback:  # the piece's first step was scanned without its previous output
+                entering += state[:, size:] @ weight[model.input_size : reservoir.input_size]
+            state = piece.clone()
+            state[:, :size] += layout.multiply(
+                layout.power(eigenvalues, length - 1, pairs), entering, pairs
+            )
+    data.initial, data.washout = (
+        state.to(reservoir.dtype),
+        max(0, data.washout - sum(lengths[:rank])),
+    )
+    data.check()
+    return data

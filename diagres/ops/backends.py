@@ -1,0 +1,46 @@
+"""Choose a backend, and import it only then: Numba and Triton are slow to load."""
+
+import functools
+import importlib
+import importlib.util
+from typing import Any
+
+import torch
+
+from diagres import _checks
+
+BACKENDS = ("auto", "cpu", "triton", "torch")
+_MODULES = {"cpu": "cpu", "triton": "gpu", "torch": "portable"}
+
+
+def choose(backend: str, device: torch.device) -> str:
+    """Resolve "auto". A named backend that cannot serve ``device`` is an error, not a fallback."""
+    if backend == "auto":
+        if device.type == "cuda" and _has_triton():
+            return "triton"
+        return "cpu" if device.type == "cpu" else "torch"
+    if backend == "cpu" and device.type != "cpu":
+        raise ValueError(f"backend='cpu' needs CPU tensors, got {device}; use backend='auto'")
+    if backend == "triton":
+        _checks.import_extra("triton", "triton")
+        if device.type != "cuda" and not _module("triton").INTERPRETED:
+            raise ValueError(
+                f"backend='triton' needs GPU tensors, got {device}; use backend='auto', "
+                "or set TRITON_INTERPRET=1 before starting Python to run it slowly on the CPU"
+            )
+    return backend
+
+
+def load(backend: str, device: torch.device) -> Any:
+    """Return the module, a `diagres_kernels.Backend`, that serves ``device``."""
+    return _module(choose(backend, device))
+
+
+@functools.cache
+def _module(backend: str) -> Any:
+    return importlib.import_module(f"diagres_kernels.{_MODULES[backend]}")
+
+
+@functools.cache
+def _has_triton() -> bool:
+    return importlib.util.find_spec("triton") is not None

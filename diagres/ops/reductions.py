@@ -1,0 +1,24 @@
+"""Scans that reduce their states instead of storing them. No autograd."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from diagres.ops import backends
+from diagres_kernels import chunked
+
+# Beyond this many vector operations a state, matrix products on chunks beat the fused kernel.
+_MAX_FUSED_TERMS = 24
+
+
+def reduction(
+    name: str, backend: str, device: torch.device, terms: int
+) -> Callable[..., tuple[Tensor, Tensor]]:
+    """Return "probe" or "read_out" of `diagres_kernels.chunked`, fused where that pays."""
+    kernels: Any = backends.load(backend, device)
+    if hasattr(kernels, name) and terms <= _MAX_FUSED_TERMS:
+        return getattr(kernels, name)
+    return functools.partial(getattr(chunked, name), kernels)

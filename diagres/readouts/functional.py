@@ -1,0 +1,89 @@
+"""The ridge solution as a differentiable function."""
+
+import torch
+from torch import Tensor
+
+from diagres import _checks
+from diagres.readouts import statistics
+
+# Cholesky loses the digits of the condition number; beyond this one QR takes over.
+_MAX_CONDITION = 1e6
+
+
+def ridge_solve(features: Tensor, targets: Tensor, alpha: float | Tensor) -> tuple[Tensor, Tensor]:
+    """Minimise ``|features @ weight + bias - targets|² + alpha·|weight|²``.
+
+    It is solved in float64, and is differentiable in all three arguments.
+
+    Args:
+        features: (..., F).
+        targets: (..., O), or (...) for one output. A sample with a NaN target is left out.
+        alpha: at least 0, which gives the solution of minimum norm.
+
+    Returns:
+        ``weight`` (F, O) and ``bias`` (O,), in the promoted dtype of features and targets.
+
+    Example:
+        >>> x = torch.tensor([[0.0], [1.0], [2.0]])
+        >>> ridge_solve(x, 2 * x + 1, alpha=0.0)
+        (tensor([[2.]]), tensor([1.]))
+    """
+    value = _checks.number("alpha", alpha)
+    x, y = samples(features, targets)
+    if not len(x):
+        raise ValueError("targets must hold at least one sample that is not NaN, got none")
+    statistics.check_fits(*x.shape, x.device)
+    dtype = torch.promote_types(x.dtype, y.dtype)
+    x, y = x.double(), y.double()
+    penalty = torch.as_tensor(alpha, dtype=torch.float64, device=x.device)
+    x_mean, y_mean = x.mean(0), y.mean(0)
+    weight = (_penalised if value > 0 else _minimum_norm)(x - x_mean, y - y_mean, penalty)
+    return weight.to(dtype), (y_mean - x_mean @ weight).to(dtype)
+
+
+def samples(features: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+    """Check features and targets, and return their rows that have a target."""
+    for name, tensor in (("features", features), ("targets", targets)):
+        _checks.tensor(name, tensor)
+        if tensor.is_complex():
+            raise TypeError(f"{name} must be real, got {tensor.dtype}")
+    if features.ndim < 2 or not features.is_floating_point():
+        got = f"{features.dtype} of shape {tuple(features.shape)}"
+        raise ValueError(f"features must be floating-point, (samples, features); got {got}")
+    if targets.shape == features.shape[:-1]:
+        targets = targets[..., None]
+    if targets.shape[:-1] != features.shape[:-1]:
+        raise ValueError(
+            f"targets must have shape {(*features.shape[:-1], 'outputs')} to match the features, "
+            f"got {tuple(targets.shape)}"
+        )
+    _checks.finite("features", features)
+    _checks.finite("targets", targets, allow_nan=True)
+    x, y = features.flatten(0, -2), targets.flatten(0, -2)
+    missing = y.isnan().any(1)
+    return (x[~missing], y[~missing]) if missing.any() else (x, y)
+
+
+def _penalised(x: Tensor, y: Tensor, alpha: Tensor) -> Tensor:
+    dual = x.shape[0] < x.shape[1]
+    tall = x.T if dual else x
+    identity = torch.eye(tall.shape[1], dtype=x.dtype, device=x.device)
+    gram = tall.T @ tall + alpha * identity
+    floor = torch.linalg.norm(gram.detach()) / _MAX_CONDITION
+    if alpha > floor or not torch.linalg.cholesky_ex(gram.detach() - floor * identity).info:
+        factor = torch.linalg.cholesky(gram)
+        return (
+            x.T @ torch.cholesky_solve(y, factor) if dual else torch.cholesky_solve(x.T @ y, factor)
+        )
+    # [tall; √α·I] = QR gives gram = RᵀR without forming it.
+    q, r = torch.linalg.qr(torch.cat([tall, alpha.sqrt() * identity]))
+    top = q[: len(tall)]
+    if dual:
+        return top @ torch.linalg.solve_triangular(r.T, y, upper=False)
+    return torch.linalg.solve_triangular(r, top.T @ y, upper=True)
+
+
+def _minimum_norm(x: Tensor, y: Tensor, alpha: Tensor) -> Tensor:
+    inverse = torch.linalg.pinv(x)
+    weight = inverse @ y
+    return weight - alpha * (inverse @ (inverse.T @ weight))  # zero, but it carries ∂/∂alpha

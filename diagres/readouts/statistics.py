@@ -1,0 +1,121 @@
+"""Mergeable float64 summaries of the rows ``[features, targets]``, centred on their mean.
+
+`Moments` is the cheaper. `Factor` never squares the condition number.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from diagres import _checks
+
+EPS = torch.finfo(torch.float64).eps
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The Gram matrix of the centred rows."""
+
+    count: int
+    mean: Tensor
+    gram: Tensor
+    magnitude: Tensor  # rounding in gram[i, j] is about EPS·√(magnitude[i]·magnitude[j])
+
+    @classmethod
+    def of(cls, rows: Tensor) -> Self:
+        mean, centred = _centre(rows)
+        gram = _gram(centred)
+        return cls(len(rows), mean, gram, gram.diagonal().clone())
+
+    def transformed(self, matrix: Tensor) -> Self:
+        """Summarise the rows with their leading columns multiplied by ``matrix``."""
+        return replace(
+            self,
+            mean=_times_leading(self.mean, matrix),
+            gram=_times_leading(_times_leading(self.gram, matrix).T, matrix),
+            magnitude=_times_leading(self.magnitude, matrix.square()),
+        )
+
+    def squares(self) -> Tensor:
+        return self.gram.diagonal()
+
+    def as_factor(self) -> "Factor":
+        """A square root of the Gram matrix. It is no more accurate than the Gram matrix was."""
+        scale = self.squares().clamp(min=0).sqrt()
+        scale = torch.where(scale > 0, scale, 1)
+        values, vectors = torch.linalg.eigh(self.gram / scale / scale[:, None])
+        return Factor(self.count, self.mean, (vectors * values.clamp(min=0).sqrt()).T * scale)
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A matrix with the Gram matrix of the centred rows: their QR factor, or just a few rows."""
+
+    count: int
+    mean: Tensor
+    root: Tensor
+
+    @classmethod
+    def of(cls, rows: Tensor) -> Self:
+        mean, centred = _centre(rows)
+        return cls(len(rows), mean, _compress(centred))
+
+    def transformed(self, matrix: Tensor) -> Self:
+        """Summarise the rows with their leading columns multiplied by ``matrix``."""
+        mean, root = _times_leading(self.mean, matrix), _times_leading(self.root, matrix)
+        return replace(self, mean=mean, root=root)
+
+    def squares(self) -> Tensor:
+        return self.root.square().sum(0)
+
+    def as_factor(self) -> Self:
+        return self
+
+
+Statistics = Moments | Factor
+
+
+def merge(first: Statistics | None, second: Statistics | None) -> Statistics | None:
+    """Summarise the rows of both. The gap between the means counts as one more row."""
+    if first is None or second is None:
+        return first or second
+    count, gap = first.count + second.count, second.mean - first.mean
+    mean = first.mean + gap * (second.count / count)
+    row = gap * (first.count * second.count / count) ** 0.5
+    if isinstance(first, Moments) and isinstance(second, Moments):
+        gram = (first.gram + second.gram).addr_(row, row)
+        return Moments(count, mean, gram, first.magnitude + second.magnitude + row.square())
+    stacked = torch.cat([first.as_factor().root, second.as_factor().root, row[None]])
+    return Factor(count, mean, _compress(stacked))
+
+
+def check_fits(samples: int, features: int, device: torch.device) -> None:
+    rows = min(samples, features)
+    what = f"a readout of {features:,} features, with its {rows:,} × {features:,} matrix,"
+    _checks.fits_in_memory(what, 8 * rows * features, "use fewer features", device, copies=6)
+
+
+def _centre(rows: Tensor) -> tuple[Tensor, Tensor]:
+    centred = rows.to(torch.float64, copy=True)
+    mean = centred.mean(0)
+    drift = centred.sub_(mean).mean(0)  # the rounding of a large mean
+    return mean + drift, centred.sub_(drift)
+
+
+def _gram(rows: Tensor, block: int = 128) -> Tensor:
+    """``rowsᵀ rows`` from its upper blocks: torch has no symmetric product."""
+    gram = rows.new_empty(rows.shape[1], rows.shape[1])
+    for start in range(0, len(gram), block):
+        band = rows[:, start : start + block].T @ rows[:, start:]
+        gram[start : start + block, start:], gram[start:, start : start + block] = band, band.T
+    return gram
+
+
+def _compress(rows: Tensor) -> Tensor:
+    return torch.linalg.qr(rows, mode="r").R if len(rows) > rows.shape[1] else rows
+
+
+def _times_leading(rows: Tensor, matrix: Tensor) -> Tensor:
+    return torch.cat([rows[..., : len(matrix)] @ matrix, rows[..., len(matrix) :]], -1)

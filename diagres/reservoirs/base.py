@@ -1,0 +1,162 @@
+"""The calling convention that all reservoirs share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from diagres import _checks
+from diagres._modules import Device, KeepsPrecision, placed, to_float64
+from diagres.ops.lengths import Lengths, checked_lengths, valid_steps
+from diagres_kernels.layout import last_valid
+
+Scaling = float | Sequence[float]
+
+
+class Reservoir(KeepsPrecision):
+    """A recurrence from ``input_size`` inputs to ``hidden_size`` states.
+
+    What is carried between calls is ``state_size`` wide: the states, then any internal variables.
+    A subclass implements `_step`, and `_run` too if it can do better than a loop.
+    """
+
+    def __init__(self, input_size: int, hidden_size: int, state_size: int | None = None) -> None:
+        super().__init__()
+        self.input_size = _checks.integer("input_size", input_size)
+        self.hidden_size = _checks.integer("hidden_size", hidden_size)
+        self.state_size = self.hidden_size if state_size is None else state_size
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self._example().dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self._example().device
+
+    def forward(
+        self, inputs: Tensor, state: Tensor | None = None, lengths: Lengths | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Run over a sequence.
+
+        Args:
+            inputs: (batch, time, input_size) or (time, input_size).
+            state: (batch, state_size) or (state_size,); zero by default.
+            lengths: (batch,). Padding is ignored, and its states are zero.
+
+        Returns:
+            The states, (batch, time, hidden_size), and the state after each sequence's last step.
+        """
+        self.check_sequence("inputs", inputs, self.input_size)
+        state = self.starting_state(state, (*inputs.shape[:-2], self.state_size))
+        if inputs.ndim == 2:
+            states, final = self._forward(inputs[None], state[None], lengths)
+            return states[0], final[0]
+        return self._forward(inputs, state, lengths)
+
+    def step(self, input_t: Tensor, state: Tensor | None = None) -> Tensor:
+        """Advance by one input, (batch, input_size) or (input_size,); return the new state."""
+        self._check_kind("input_t", input_t)
+        shape, size = input_t.shape, self.input_size
+        if len(shape) not in (1, 2) or shape[-1] != size:
+            raise ValueError(
+                f"input_t must have shape (batch, {size}) or ({size},), got {tuple(shape)}"
+            )
+        return self._step(input_t, self.starting_state(state, (*shape[:-1], self.state_size)))
+
+    def settings(self) -> dict[str, Any]:
+        """Constructor arguments for a reservoir that this one's ``state_dict`` loads into."""
+        return {"input_size": self.input_size, "hidden_size": self.hidden_size}
+
+    def extra_repr(self) -> str:
+        return f"{self.input_size}, {self.hidden_size}"
+
+    def _step(self, input_t: Tensor, state: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _run(self, inputs: Tensor, state: Tensor) -> Tensor:
+        """Return (batch, time, state_size), for at least one step."""
+        states = []
+        for input_t in inputs.unbind(1):
+            states.append(state := self._step(input_t, state))
+        return torch.stack(states, 1)
+
+    def _register(self, device: Device, dtype: torch.dtype | None, **arrays: Any) -> None:
+        """Keep drawn weights as buffers."""
+        dtype = _checks.real_dtype(dtype)
+        for name, values in arrays.items():
+            self.register_buffer(name, None if values is None else placed(values, device, dtype))
+
+    def _example(self) -> Tensor:
+        """A tensor with the reservoir's dtype and device."""
+        return self.input_weight  # type: ignore[return-value]
+
+    def _forward(
+        self, inputs: Tensor, state: Tensor, lengths: Lengths | None
+    ) -> tuple[Tensor, Tensor]:
+        batch, steps, _ = inputs.shape
+        if lengths is not None:
+            lengths = checked_lengths(lengths, batch, steps, inputs.device)
+        if steps == 0:
+            return state.new_zeros(batch, 0, self.hidden_size), state.clone()
+        if lengths is None:
+            states = self._run(inputs, state)
+            final = states[:, -1].clone()  # a view would keep all the states alive
+        else:
+            padding = ~valid_steps(lengths, steps)[..., None]
+            states = self._run(inputs.masked_fill(padding, 0), state)
+            final = last_valid(states, state, lengths)
+            fill = Tensor.masked_fill if states.requires_grad else Tensor.masked_fill_
+            states = fill(states, padding, 0)
+        if self.state_size > self.hidden_size:
+            states = states[..., : self.hidden_size]
+        return states, final
+
+    def check_sequence(self, name: str, inputs: Tensor, width: int) -> None:
+        self._check_kind(name, inputs)
+        if inputs.ndim not in (2, 3) or inputs.shape[-1] != width:
+            expected = f"(batch, time, {width}) or (time, {width})"
+            raise ValueError(f"{name} must have shape {expected}, got {tuple(inputs.shape)}")
+
+    def _check_kind(self, name: str, tensor: Tensor) -> None:
+        _checks.tensor(name, tensor)
+        own = self._example()
+        if tensor.device != own.device:
+            raise ValueError(f"{name} must be on {own.device} like the model, got {tensor.device}")
+        if tensor.dtype != own.dtype and not (
+            tensor.dtype in _checks.HALF_DTYPES and own.dtype == torch.float32  # as in autocast
+        ):
+            raise TypeError(
+                f"{name} must be {own.dtype} like the model, got {tensor.dtype}; "
+                "convert one of them with .to()"
+            )
+
+    def starting_state(self, state: Tensor | None, shape: tuple[int, ...]) -> Tensor:
+        if state is None:
+            return self._example().new_zeros(shape)
+        self._check_kind("state", state)
+        if state.shape == shape:
+            return state
+        if state.shape != shape[-1:]:
+            raise ValueError(f"state must have shape {shape}, got {tuple(state.shape)}")
+        return state.expand(shape)
+
+
+def draw_input_weight(
+    rng: np.random.Generator, input_size: int, hidden_size: int, scaling: Scaling
+) -> np.ndarray:
+    """Uniform in ±scaling, which is one number, or one for each input."""
+    _checks.fits_in_memory("the input weights", 8 * input_size * hidden_size, "use fewer units")
+    scales = to_float64("input_scaling", scaling).numpy()
+    if scales.shape not in ((), (input_size,)):
+        raise ValueError(f"input_scaling must be 1 or {input_size} numbers, got {scales.shape}")
+    return rng.uniform(-1, 1, (input_size, hidden_size)) * scales.reshape(-1, 1)
+
+
+def draw_bias(rng: np.random.Generator, hidden_size: int, bias: bool | float) -> np.ndarray | None:
+    """Uniform in ±1 for True, or in ±bias. It is always drawn, so later draws do not shift."""
+    scale = _checks.number("bias", float(bias) if isinstance(bias, bool) else bias)
+    values = rng.uniform(-1, 1, hidden_size)
+    return scale * values if scale else None

@@ -1,0 +1,272 @@
+"""The linear reservoir in its eigenbasis: O(N) a step, and parallel over time."""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from diagres import _checks
+from diagres._modules import Device, at_least_single, generator, placed
+from diagres.ops import backends
+from diagres.ops.packed import needs_transform_rules, packed_scan
+from diagres.reservoirs import basis as bases
+from diagres.reservoirs import polar, spectra, topologies
+from diagres.reservoirs.base import Reservoir, Scaling, draw_bias, draw_input_weight
+from diagres.reservoirs.dense import DenseReservoir
+from diagres_kernels import layout
+
+_MAX_KERNEL_STEP = 1 << 16  # multiply-adds; larger steps gain from torch's threads
+
+
+class System(NamedTuple):
+    """A diagonal reservoir as the kernels see it: the bias is the weight of a constant input."""
+
+    eigenvalues: Tensor
+    weight: Tensor
+    pairs: int
+    has_bias: bool
+
+    def extend(self, inputs: Tensor) -> Tensor:
+        return nn.functional.pad(inputs, (0, 1), value=1.0) if self.has_bias else inputs
+
+
+class DiagonalReservoir(Reservoir):
+    """Independent recurrences ``h ← eigenvalues·h + u @ input_weight + bias``.
+
+    States are real: conjugate pairs as interleaved (re, im), then the real modes. The leak is part
+    of ``eigenvalues``, ``input_weight`` and ``bias``.
+
+    Args:
+        spectrum: a name in `spectra.SPECTRA`, or a callable ``(size, rng) -> eigenvalues``.
+        spectral_radius: scales the spectrum, before the leak.
+        leak_rate: maps λ to ``leak·λ + 1 - leak``, and scales input weights and bias.
+        input_scaling: input weights are uniform in ± this; one number, or one for each input.
+        bias: True for a bias uniform in ±1, or another bound.
+        basis: "random" also draws N × N eigenvectors. None keeps everything O(N).
+        trainable: learn the spectrum and the input weights. ``eigenvalues`` is then computed from
+            the real parameters ``log_decay`` and ``phase``, and stays inside the unit disc.
+        normalize: scale each mode's input so that white noise gives all modes the same variance.
+
+    Example:
+        >>> states, final = DiagonalReservoir(2, 50, seed=0)(torch.ones(4, 7, 2))
+        >>> states.shape, final.shape
+        (torch.Size([4, 7, 50]), torch.Size([4, 50]))
+    """
+
+    eigenvalues: Tensor
+    input_weight: Tensor
+    bias: Tensor | None
+    basis: Tensor | None
+    log_decay: Tensor
+    phase: Tensor
+    sign: Tensor
+
+    def __init__(
+        self,
+        input_size: int,
+        hidden_size: int,
+        spectrum: str | spectra.Spectrum = "golden",
+        spectral_radius: float = 0.9,
+        leak_rate: float = 1.0,
+        input_scaling: Scaling = 1.0,
+        bias: bool | float = False,
+        basis: str | None = None,
+        trainable: bool = False,
+        backend: str = "auto",
+        seed: int | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+        *,
+        normalize: bool = False,
+    ) -> None:
+        super().__init__(input_size, hidden_size)
+        self.trainable = bool(trainable)
+        self.backend = _checks.choice("backend", backend, backends.BACKENDS)
+        _checks.choice("basis", basis, (None, "random"))
+        radius = _checks.number("spectral_radius", spectral_radius)
+        leak = _checks.number("leak_rate", leak_rate, 0, 1, above=True)
+        _checks.fits_in_memory("the reservoir", 64 * hidden_size, "use fewer units")
+
+        rng = generator(seed)
+        modes = radius * spectra.draw(spectrum, hidden_size, rng)
+        topologies.warn_if_unstable(np.abs(modes).max())
+        modes, pairs = leak * modes + (1 - leak), hidden_size - len(modes)
+        weight = leak * draw_input_weight(rng, input_size, hidden_size, input_scaling)
+        offset = draw_bias(rng, hidden_size, bias)
+        offset = None if offset is None else leak * offset
+        vectors = bases.random_basis(hidden_size, pairs, rng) if basis else None
+        if vectors is not None:
+            weight, offset = weight @ vectors, None if offset is None else offset @ vectors
+        if normalize:
+            gain = np.sqrt(np.maximum(1 - np.abs(modes) ** 2, polar.MARGIN)) / leak
+            weight *= layout.spread(torch.from_numpy(gain), pairs).numpy()
+        self._set(
+            torch.from_numpy(modes), weight, offset, vectors, device, _checks.real_dtype(dtype)
+        )
+
+    @classmethod
+    def from_eigenvalues(cls, eigenvalues: Any, input_size: int = 1, **options: Any) -> Self:
+        """Build on given eigenvalues, with or without their conjugates. Options as above."""
+        modes = spectra.as_modes(eigenvalues)
+        options.setdefault("spectral_radius", 1.0)
+        return cls(input_size, spectra.units(modes), lambda *_: modes, **options)
+
+    @classmethod
+    def from_dense(
+        cls,
+        dense: DenseReservoir,
+        *,
+        max_condition: float | None = None,
+        trainable: bool = False,
+        backend: str = "auto",
+    ) -> Self:
+        """Diagonalise a linear dense reservoir, and keep the basis.
+
+        Eigenvectors with a condition number above ``max_condition`` (1e7 in float64, otherwise
+        1e4) raise ValueError.
+        """
+        if not isinstance(dense, DenseReservoir):
+            raise TypeError(f"dense must be a linear DenseReservoir, got {type(dense).__name__}")
+        weight, input_weight, bias = dense.linear_system()
+        if dense.noise:
+            raise ValueError(f"a diagonal reservoir has no noise, got noise={dense.noise}")
+        limit = bases.default_max_condition(dense.dtype) if max_condition is None else max_condition
+        modes, basis = bases.diagonalize(weight, limit)
+        reservoir = cls(dense.input_size, len(weight), trainable=trainable, backend=backend, seed=0)
+        bias = None if bias is None else bias @ basis
+        reservoir._set(modes, input_weight @ basis, bias, basis, dense.device, dense.dtype)
+        return reservoir
+
+    def to_dense(self) -> DenseReservoir:
+        """Return a dense reservoir whose states are ``to_dense_states`` of this one's."""
+        topologies.check_square_fits(self.hidden_size)
+        eigenvalues, weight, pairs, has_bias = self.system(torch.float64)
+        basis = weight.new_ones(self.hidden_size).diag() if self.basis is None else self.basis
+        # W = Q Λ Q⁻¹, and Q Λ is Q with each of its rows advanced by one step.
+        matrix = self.to_dense_states(layout.multiply(eigenvalues, basis, pairs))
+        weight = self.to_dense_states(weight)
+        bias = weight[-1] if has_bias else None
+        return DenseReservoir.from_weights(
+            matrix, weight[: self.input_size], bias, dtype=self.dtype
+        )
+
+    def to_dense_states(self, states: Tensor) -> Tensor:
+        """Change (..., hidden_size) to the dense reservoir's coordinates, at O(N²) a state."""
+        if states.shape[-1:] != (self.hidden_size,):
+            expected = f"(..., {self.hidden_size})"
+            raise ValueError(f"states must have shape {expected}, got {tuple(states.shape)}")
+        if self.basis is None:
+            return states
+        rows = states.reshape(-1, self.hidden_size).double()
+        return (
+            torch.linalg.solve(self.basis, rows, left=False).to(states.dtype).reshape(states.shape)
+        )
+
+    @property
+    def pairs(self) -> int:
+        """The number of conjugate pairs."""
+        return len(self.phase) if self.trainable else self.hidden_size - len(self.eigenvalues)
+
+    def system(self, dtype: torch.dtype | None = None) -> System:
+        """Return the packed eigenvalues and weights; by default in the dtype of the scan."""
+        if self.trainable:
+            eigenvalues = polar.to_packed(self.log_decay, self.phase, self.sign)
+        else:
+            eigenvalues = layout.pack(self.eigenvalues, self.pairs)
+        dtype = dtype or eigenvalues.dtype
+        bias, weight = self.bias, self.input_weight
+        weight = weight if bias is None else torch.cat([weight, bias[None]])
+        return System(eigenvalues.to(dtype), weight.to(dtype), self.pairs, bias is not None)
+
+    def run(self, inputs: Tensor, state: Tensor | None = None, reverse: bool = False) -> Tensor:
+        """Scan (batch, time, input_size) in either direction, unchecked."""
+        system = self.system()
+        eigenvalues, weight, pairs, _ = system
+        initial = None if state is None else state.to(weight.dtype)
+        inputs = system.extend(inputs)
+        states = packed_scan(eigenvalues, inputs, weight, initial, pairs, reverse, self.backend)
+        return states.to(self.dtype)
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {
+            "bias": self.bias is not None,
+            "basis": None if self.basis is None else "random",
+            "trainable": self.trainable,
+            "backend": self.backend,
+        }
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "eigenvalues" and self.trainable:
+            return layout.unpack(self.system().eigenvalues, self.pairs)
+        return super().__getattr__(name)
+
+    @property
+    def _never_below(self) -> dict[str, torch.dtype]:
+        names = ["log_decay", "phase"] if self.trainable else ["eigenvalues"]
+        return dict.fromkeys(names, torch.float32) | {"basis": torch.float64}
+
+    def _set(
+        self, modes: Tensor, weight: Any, bias: Any, basis: Any, device: Device, dtype: torch.dtype
+    ) -> None:
+        def parameter(values: Any, dtype: torch.dtype) -> nn.Parameter:
+            return nn.Parameter(placed(values, device, dtype), requires_grad=self.trainable)
+
+        if self.trainable:
+            parts = polar.from_eigenvalues(modes, self.hidden_size - len(modes))
+            self.log_decay = parameter(parts["log_decay"], at_least_single(dtype))
+            self.phase = parameter(parts["phase"], at_least_single(dtype))
+            self.register_buffer("sign", placed(parts["sign"], device, dtype))
+        else:
+            self.eigenvalues = parameter(modes, at_least_single(dtype).to_complex())
+        self.input_weight = parameter(weight, dtype)
+        self.register_parameter("bias", None if bias is None else parameter(bias, dtype))
+        self.register_buffer(
+            "basis", None if basis is None else placed(basis, device, torch.float64)
+        )
+
+    def _example(self) -> Tensor:
+        # The dictionary is several times faster than attribute access, which `step` notices.
+        weight = self._parameters.get("input_weight")
+        return self.input_weight if weight is None else weight
+
+    def _run(self, inputs: Tensor, state: Tensor) -> Tensor:
+        return self.run(inputs, state)
+
+    def _step(self, input_t: Tensor, state: Tensor) -> Tensor:
+        if not torch.compiler.is_compiling() and self._can_step_in_kernel(input_t, state):
+            kernels, own = backends.load("cpu", state.device), self._parameters
+            return kernels.step(
+                own["eigenvalues"], input_t, own["input_weight"], own["bias"], state
+            )
+        system = self.system()
+        eigenvalues, weight, pairs, _ = system
+        drive = system.extend(input_t).to(weight.dtype) @ weight
+        return (layout.multiply(eigenvalues, state, pairs) + drive).to(self.dtype)
+
+    def _can_step_in_kernel(self, input_t: Tensor, state: Tensor) -> bool:
+        """A small step is all call overhead, which one kernel avoids if nothing needs gradients."""
+        own = self._parameters
+        tensors = (input_t, state, *own.values())
+        return (
+            state.is_cpu
+            and self.backend in ("auto", "cpu")
+            and own.keys() >= {"eigenvalues", "input_weight", "bias"}
+            and input_t.dtype == state.dtype not in _checks.HALF_DTYPES
+            and state.numel() * self.input_size <= _MAX_KERNEL_STEP
+            and not (
+                torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
+            )
+            and not needs_transform_rules()
+        )
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        """Adopt the saved numbers of pairs and real modes, which can depend on the seed."""
+        modes = len(state_dict.get(prefix + ("log_decay" if self.trainable else "eigenvalues"), ()))
+        pairs, weight = self.hidden_size - modes, state_dict.get(prefix + "input_weight")
+        if 0 <= pairs <= modes and weight is not None and weight.shape == self.input_weight.shape:
+            sizes = {"log_decay": modes, "phase": pairs, "sign": modes - pairs}
+            for name, size in (sizes if self.trainable else {"eigenvalues": modes}).items():
+                if len(own := getattr(self, name)) != size:
+                    own.data = own.new_zeros(size)
+        super()._load_from_state_dict(state_dict, prefix, *args)

@@ -1,0 +1,137 @@
+"""Tensor-level entry points of the CPU kernels."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from diagres_kernels.cpu import kernels, resources
+from diagres_kernels.cpu.schedule import Recurrence
+from diagres_kernels.cpu.simd import VECTOR_BYTES
+from diagres_kernels.layout import join, split
+
+MAX_FUSED_INPUTS = 8  # beyond this a matrix product is faster
+
+
+def scan(
+    eigenvalues: Tensor,
+    x: Tensor,
+    weight: Tensor | None,
+    initial: Tensor | None,
+    pairs: int,
+    reverse: bool,
+) -> Tensor:
+    """See `diagres_kernels.Backend.scan`."""
+    recurrence, states = _prepare(eigenvalues, x, weight, pairs, reverse)
+    sink = kernels.Write(_rows(states))
+    recurrence.run(lambda: sink, None if initial is None else _array(initial))
+    return states
+
+
+def adjoint(
+    eigenvalues: Tensor, x: Tensor, partner: Tensor, pairs: int, reverse: bool
+) -> tuple[Tensor, Tensor]:
+    """See `diagres_kernels.Backend.adjoint`."""
+    recurrence, states = _prepare(eigenvalues, x, None, pairs, reverse)
+    out, partner_rows = _rows(states), _rows(partner)
+    sums = _ThreadSums(2, eigenvalues)
+    recurrence.run(lambda: kernels.Correlate(out, partner_rows, x.shape[1], sums.new()))
+    straight, crossed = sums.total()
+    (re_re, im_im, real), (re_im, im_re, _) = split(straight, pairs), split(crossed, pairs)
+    return states, join(re_re + im_im, im_re - re_im, real)
+
+
+def probe(
+    eigenvalues: Tensor,
+    x: Tensor,
+    weight: Tensor,
+    initial: Tensor,
+    pairs: int,
+    lengths: Tensor,
+    probes: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """`diagres_kernels.chunked.probe` in one fused pass that stores no state."""
+    recurrence = Recurrence(_array(eigenvalues), pairs, _array(x), _array(weight))
+    rows, sums = _rows(probes), _ThreadSums(2 * probes.shape[-1], eigenvalues)
+    final = recurrence.run(
+        lambda: kernels.Probe(rows, sums.new()), _array(initial), _array(lengths)
+    )
+    return sums.total()[::2], torch.from_numpy(final)
+
+
+def read_out(
+    eigenvalues: Tensor,
+    x: Tensor,
+    weight: Tensor,
+    initial: Tensor,
+    pairs: int,
+    lengths: Tensor,
+    readout: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """`diagres_kernels.chunked.read_out` in one fused pass that stores no state."""
+    recurrence = Recurrence(_array(eigenvalues), pairs, _array(x), _array(weight))
+    outputs = x.new_zeros(*x.shape[:2], readout.shape[1])
+    by_output, out = _array(readout.T), _rows(outputs)
+    partial = (len(by_output) * kernels.TILE_ROWS, VECTOR_BYTES // out.itemsize)
+    final = recurrence.run(
+        lambda: kernels.ReadOut(by_output, out, resources.allocate(partial, out.dtype)),
+        _array(initial),
+        _array(lengths),
+    )
+    return outputs, torch.from_numpy(final)
+
+
+def step(
+    eigenvalues: Tensor, x: Tensor, weight: Tensor, bias: Tensor | None, state: Tensor
+) -> Tensor:
+    """Return ``eigenvalues * state + x @ weight + bias``, with complex eigenvalues, one a mode."""
+    previous = state.numpy(force=True)
+    out = np.empty(previous.shape, previous.dtype)
+    kernels.step(
+        eigenvalues.numpy(force=True),
+        x.numpy(force=True).reshape(-1, len(weight)),
+        weight.numpy(force=True),
+        None if bias is None else bias.numpy(force=True),
+        previous.reshape(-1, out.shape[-1]),
+        out.reshape(-1, out.shape[-1]),
+    )
+    return torch.from_numpy(out)
+
+
+def _prepare(
+    eigenvalues: Tensor, x: Tensor, weight: Tensor | None, pairs: int, reverse: bool
+) -> tuple[Recurrence, Tensor]:
+    """Allocate the states. A drive that the kernel cannot read goes there, to be scanned in place."""
+    values = _array(eigenvalues)
+    states = torch.from_numpy(resources.allocate((*x.shape[:2], len(values)), values.dtype))
+    x = x.detach()
+    if weight is None:
+        if x.dtype != states.dtype or not x.is_contiguous():
+            x = states.copy_(x)
+    elif len(weight) > MAX_FUSED_INPUTS:
+        x, weight = torch.matmul(x.to(states.dtype), weight.detach(), out=states), None
+    fused = None if weight is None else _array(weight)
+    return Recurrence(values, pairs, _array(x.to(states.dtype)), fused, reverse), states
+
+
+class _ThreadSums:
+    """One accumulator a thread, added up in a fixed order."""
+
+    def __init__(self, rows: int, like: Tensor) -> None:
+        self._shape, self._dtype = (rows, len(like)), _array(like).dtype
+        self._parts: list[np.ndarray] = []
+
+    def new(self) -> np.ndarray:
+        self._parts.append(resources.allocate(self._shape, self._dtype))
+        self._parts[-1].fill(0)
+        return self._parts[-1]
+
+    def total(self) -> Tensor:
+        return torch.from_numpy(np.stack(self._parts)).sum(0)
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.contiguous().numpy(force=True)
+
+
+def _rows(tensor: Tensor) -> np.ndarray:
+    return _array(tensor).reshape(-1, tensor.shape[-1])

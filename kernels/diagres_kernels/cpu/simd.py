@@ -1,0 +1,233 @@
+"""Explicit SIMD vectors for Numba.
+
+The auto-vectoriser will not keep a recurrence in registers, nor swap neighbouring lanes. These
+few intrinsics emit generic LLVM vector code, which LLVM lowers to whatever the CPU has.
+"""
+
+import platform
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+# Two AVX-512 registers: independent chains hide the latency of a multiply-add.
+VECTOR_BYTES = 128
+
+_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+_IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        self.lanes = 8 * VECTOR_BYTES // dtype.bitwidth
+        super().__init__(f"Vector({dtype})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
+
+
+def _call(builder: Any, name: str, returns: Any, *args: Any) -> Any:
+    signature = ir.FunctionType(returns, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
+
+
+def _suffix(vector: Any) -> str:
+    return f"v{vector.count}{vector.element.intrinsic_name}"
+
+
+def _indices(values: Any) -> Any:
+    values = list(values)
+    return ir.Constant(ir.VectorType(_INT32, len(values)), values)
+
+
+def _repeat(builder: Any, scalar: Any, lanes: int) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, lanes), ir.Undefined)
+    first = builder.insert_element(empty, scalar, _INT32(0))
+    return builder.shuffle_vector(first, empty, _indices([0] * lanes))
+
+
+def _first_lanes(builder: Any, count: Any, lanes: int) -> Any:
+    limit = _repeat(builder, builder.trunc(count, _INT32), lanes)
+    return builder.icmp_signed("<", _indices(range(lanes)), limit)
+
+
+def _address(context: Any, builder: Any, array_type: Any, args: Any) -> Any:
+    array = context.make_array(array_type)(context, builder, args[0])
+    return cgutils.get_item_pointer(context, builder, array_type, array, args[1:3])
+
+
+@intrinsic
+def load(typing: Any, array: Any, row: Any, column: Any, count: Any) -> Any:
+    """Read ``array[row, column : column + count]``; the remaining lanes are zero."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = context.get_value_type(signature.return_type)
+        address = builder.bitcast(_address(context, builder, array, args), vector.as_pointer())
+        result = cgutils.alloca_once(builder, vector)
+        is_full = builder.icmp_signed("==", args[3], _INT64(vector.count))
+        with builder.if_else(is_full, likely=True) as (full, partial):
+            with full:
+                builder.store(builder.load(address, align=1), result)
+            with partial:
+                mask = _first_lanes(builder, args[3], vector.count)
+                name = f"llvm.masked.load.{_suffix(vector)}.p0"
+                value = _call(builder, name, vector, address, _INT32(1), mask, vector(None))
+                builder.store(value, result)
+        return builder.load(result)
+
+    return Vector(array.dtype)(array, types.int64, types.int64, types.int64), generate
+
+
+@intrinsic
+def store(typing: Any, array: Any, row: Any, column: Any, count: Any, value: Any) -> Any:
+    """Write the first ``count`` lanes to ``array[row, column : column + count]``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        vector = args[4].type
+        address = builder.bitcast(_address(context, builder, array, args), vector.as_pointer())
+        is_full = builder.icmp_signed("==", args[3], _INT64(vector.count))
+        with builder.if_else(is_full, likely=True) as (full, partial):
+            with full:
+                builder.store(args[4], address, align=1)
+            with partial:
+                mask = _first_lanes(builder, args[3], vector.count)
+                name = f"llvm.masked.store.{_suffix(vector)}.p0"
+                _call(builder, name, ir.VoidType(), args[4], address, _INT32(1), mask)
+
+    return types.void(array, types.int64, types.int64, types.int64, value), generate
+
+
+@intrinsic
+def lanes_of(typing: Any, array: Any) -> Any:
+    """The number of an array's elements in one vector, as a compile-time constant."""
+    return types.int64(array), lambda *_: _INT64(Vector(array.dtype).lanes)
+
+
+@intrinsic(prefer_literal=True)
+def on_stack(typing: Any, array: Any, count: Any) -> Any:
+    """An uninitialised (count, lanes) array, which LLVM is free to keep in registers."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = context.get_value_type(Vector(array.dtype))
+        room = cgutils.alloca_once(builder, ir.ArrayType(vector, count.literal_value))
+        result = context.make_array(signature.return_type)(context, builder)
+        itemsize = _INT64(VECTOR_BYTES // vector.count)
+        context.populate_array(
+            result,
+            data=builder.bitcast(room, vector.element.as_pointer()),
+            shape=[_INT64(count.literal_value), _INT64(vector.count)],
+            strides=[_INT64(VECTOR_BYTES), itemsize],
+            itemsize=itemsize,
+            meminfo=None,
+        )
+        return result._getvalue()
+
+    return types.Array(array.dtype, 2, "C")(array, count), generate
+
+
+@intrinsic
+def zeros(typing: Any, array: Any) -> Any:
+    """A vector of zeros with the array's dtype."""
+    vector = Vector(array.dtype)
+    return vector(array), lambda context, *_: context.get_value_type(vector)(None)
+
+
+@intrinsic
+def splat(typing: Any, array: Any, row: Any, column: Any) -> Any:
+    """A vector with ``array[row, column]`` in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        scalar = builder.load(_address(context, builder, array, args))
+        return _repeat(builder, scalar, signature.return_type.lanes)
+
+    return Vector(array.dtype)(array, types.int64, types.int64), generate
+
+
+@intrinsic
+def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """``a * b + c``. No fast-math flag is set, so NaN and infinity behave as usual."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _call(builder, f"llvm.fmuladd.{_suffix(args[0].type)}", args[0].type, *args)
+
+    return a(a, b, c), generate
+
+
+@intrinsic
+def add(typing: Any, a: Any, b: Any) -> Any:
+    return a(a, b), lambda _, builder, __, args: builder.fadd(*args)
+
+
+@intrinsic
+def subtract(typing: Any, a: Any, b: Any) -> Any:
+    return a(a, b), lambda _, builder, __, args: builder.fsub(*args)
+
+
+@intrinsic
+def total(typing: Any, value: Any) -> Any:
+    """The sum of the lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = args[0]
+        while (half := vector.type.count // 2) >= 1:
+            low = builder.shuffle_vector(vector, vector, _indices(range(half)))
+            high = builder.shuffle_vector(vector, vector, _indices(range(half, 2 * half)))
+            vector = builder.fadd(low, high)
+        return builder.extract_element(vector, _INT32(0))
+
+    return value.dtype(value), generate
+
+
+@intrinsic
+def swap_pairs(typing: Any, value: Any, paired: Any) -> Any:
+    """Exchange re and im in the first ``paired`` lanes, and zero the others.
+
+    The zeros keep a NaN in one real mode away from its neighbour.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        order = _indices(lane ^ 1 for lane in range(value.lanes))
+        swapped = builder.shuffle_vector(args[0], args[0], order)
+        mask = _first_lanes(builder, args[1], value.lanes)
+        return builder.select(mask, swapped, args[0].type(None))
+
+    return value(value, types.int64), generate
+
+
+def _write_control_register(builder: Any, value: Any) -> None:
+    _call(builder, "llvm.x86.sse.ldmxcsr", ir.VoidType(), cgutils.alloca_once_value(builder, value))
+
+
+@intrinsic
+def flush_denormals(typing: Any) -> Any:
+    """Make this thread treat denormals as zero; return the mode for `restore_denormals`.
+
+    States that decay through silence become denormal, which x86 handles in slow microcode.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if not _IS_X86:
+            return _INT32(0)
+        slot = cgutils.alloca_once(builder, _INT32)
+        _call(builder, "llvm.x86.sse.stmxcsr", ir.VoidType(), slot)
+        mode = builder.load(slot)
+        _write_control_register(builder, builder.or_(mode, _INT32(0x8040)))  # FTZ and DAZ
+        return mode
+
+    return types.int32(), generate
+
+
+@intrinsic
+def restore_denormals(typing: Any, mode: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        if _IS_X86:
+            _write_control_register(builder, args[0])
+
+    return types.void(types.int32), generate

@@ -1,0 +1,71 @@
+"""The packed layout: ``pairs`` complex modes as interleaved (re, im), then the real modes.
+
+States, inputs and eigenvalues all use it along their last dimension. The functions here are
+differentiable torch operations; only `pack` and `unpack` touch a complex dtype.
+"""
+
+import torch
+from torch import Tensor
+
+
+def split(packed: Tensor, pairs: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Return views of the real parts, the imaginary parts and the real modes."""
+    paired = 2 * pairs
+    return packed[..., 0:paired:2], packed[..., 1:paired:2], packed[..., paired:]
+
+
+def join(re: Tensor, im: Tensor, real: Tensor) -> Tensor:
+    """Undo `split`."""
+    return torch.cat([torch.stack([re, im], -1).flatten(-2), real], -1)
+
+
+def pack(modes: Tensor, pairs: int) -> Tensor:
+    """Turn one complex number a mode into the packed layout."""
+    parts = torch.view_as_real(modes.resolve_conj())
+    return torch.cat([parts[..., :pairs, :].flatten(-2), parts[..., pairs:, 0]], -1)
+
+
+def unpack(packed: Tensor, pairs: int) -> Tensor:
+    """Turn the packed layout into one complex number a mode."""
+    re, im, real = split(packed, pairs)
+    return torch.cat([torch.complex(re, im), torch.complex(real, torch.zeros_like(real))], -1)
+
+
+def spread(per_mode: Tensor, pairs: int) -> Tensor:
+    """Give each packed column the real number of its mode."""
+    return join(per_mode[..., :pairs], per_mode[..., :pairs], per_mode[..., pairs:])
+
+
+def conjugate(packed: Tensor, pairs: int) -> Tensor:
+    re, im, real = split(packed, pairs)
+    return join(re, -im, real)
+
+
+def multiply(left: Tensor, right: Tensor, pairs: int) -> Tensor:
+    """Multiply mode by mode, with broadcasting."""
+    a, b, left_real = split(left, pairs)
+    c, d, right_real = split(right, pairs)
+    return join(a * c - b * d, a * d + b * c, left_real * right_real)
+
+
+def power(packed: Tensor, exponent: int, pairs: int) -> Tensor:
+    """Raise each mode to a non-negative integer power, by repeated squaring."""
+    re, im, real = split(torch.ones_like(packed), pairs)
+    result = join(re, 0 * im, real)
+    for bit in f"{exponent:b}":
+        result = multiply(result, result, pairs)
+        if bit == "1":
+            result = multiply(result, packed, pairs)
+    return result
+
+
+def lagged_product(states: Tensor, partner: Tensor, pairs: int, reverse: bool) -> Tensor:
+    """Sum ``states[t] * conj(partner[next t])`` over batch and time; `reverse` sets "next"."""
+    now, following = (slice(1, None), slice(-1)) if reverse else (slice(-1), slice(1, None))
+    return multiply(states[:, now], conjugate(partner[:, following], pairs), pairs).sum((0, 1))
+
+
+def last_valid(states: Tensor, initial: Tensor, lengths: Tensor) -> Tensor:
+    """Return each sequence's state after ``lengths`` steps, which for 0 is ``initial``."""
+    index = (lengths - 1).clamp(min=0)[:, None, None].expand(-1, 1, states.shape[-1])
+    return torch.where(lengths[:, None] > 0, states.gather(1, index)[:, 0], initial)

@@ -1,0 +1,34 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+
+ROOT = Path(__file__).parent.parent
+DOUBLE = {"dtype": torch.float64}
+
+
+def assert_near(found, expected, tolerance):
+    """Compare relative to the largest expected value. NaN never passes."""
+    found, expected = (torch.as_tensor(v).detach().cpu().resolve_conj() for v in (found, expected))
+    assert found.shape == expected.shape
+    if expected.numel():
+        error, scale = (found - expected).abs().max(), expected.abs().max()
+        assert error <= tolerance * scale, f"relative error {error / scale:.2e}"
+
+
+def noise(*shape, seed=0):
+    return torch.from_numpy(np.random.default_rng(seed).standard_normal(shape))
+
+
+def run_python(*arguments, cwd=ROOT, check=True, **environment):
+    """Run a fresh interpreter. An environment variable given as None is removed."""
+    merged = {key: value for key, value in (os.environ | environment).items() if value is not None}
+    command = [sys.executable, *map(str, arguments)]
+    result = subprocess.run(
+        command, cwd=cwd, env=merged, capture_output=True, text=True, timeout=900
+    )
+    assert not (check and result.returncode), result.stdout[-2000:] + result.stderr[-4000:]
+    return result

@@ -1,0 +1,159 @@
+import lightning
+import numpy as np
+import pytest
+import torch
+from torch.utils.data import DataLoader, TensorDataset
+
+from diagres import ESN, analysis, data
+from diagres.lightning import ClosedFormModule, FileData, StackModule, TaskData
+from diagres.lightning.cli import run
+from diagres.lightning.data import TASKS
+from tests.helpers import ROOT, assert_near, noise, run_python
+from tests.models.test_distributed import LOOPBACK
+
+# Lightning's advice on workers, logging and directories, and its use of torch's older helpers.
+pytestmark = pytest.mark.filterwarnings("ignore:::lightning", "ignore:::jsonargparse")
+QUIET = {
+    "logger": False,
+    "enable_progress_bar": False,
+    "enable_model_summary": False,
+    "accelerator": "cpu",
+}
+
+
+@pytest.fixture(autouse=True)
+def _scratch_directory(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def command(name, config, *options):
+    return [
+        name,
+        "--config",
+        str(ROOT / f"configs/{config}.yaml"),
+        "--trainer.accelerator=cpu",
+        *options,
+    ]
+
+
+def checkpoint_in(directory):
+    return max(directory.rglob("*.ckpt"))
+
+
+def single_fit(module, datamodule):
+    windows = datamodule.parts[0]
+    batch = next(iter(DataLoader(windows, len(windows))))
+    model = module.model
+    return ESN(model.reservoir, 1, model.features, model.readout.alpha).fit(*batch)
+
+
+@pytest.mark.parametrize(("config", "limit"), [("mso", 1e-9), ("laser", 0.08)])
+def test_closed_form_configs(config, limit, tmp_path):
+    run(command("fit", config))
+    saved = f"--ckpt_path={checkpoint_in(tmp_path)}"
+    assert run(command("validate", config, saved)).trainer.callback_metrics["val_nrmse"] < 2 * limit
+    logged = run(command("test", config, saved)).trainer.callback_metrics["test_nrmse"]
+    series = run(command("predict", config, saved)).datamodule
+    truth = (
+        series.parts[2].targets[series.parts[2].steps.start :] * series.target_scale
+        + series.target_mean
+    )
+    found = analysis.nrmse(np.loadtxt(tmp_path / f"outputs/{config}/predictions.csv"), truth)
+    assert found < limit
+    assert found == pytest.approx(float(logged), rel=1e-2, abs=1e-12)
+
+
+def test_stack_learns_and_resumes(tmp_path):
+    small = [
+        "--data.steps=8000",
+        "--data.options={delay: 10}",
+        "--data.window=50",
+        "--data.washout=20",
+        "--model.hidden_size=32",
+    ]
+    first = run(command("fit", "deep_recall", *small, "--trainer.max_epochs=2")).trainer
+    path = checkpoint_in(tmp_path)
+    assert torch.load(path, weights_only=True)["global_step"] == first.global_step
+    second = run(
+        command("fit", "deep_recall", *small, "--trainer.max_epochs=6", f"--ckpt_path={path}")
+    ).trainer
+    assert second.global_step == 3 * first.global_step
+    assert second.callback_metrics["val_nrmse"] < min(0.3, first.callback_metrics["val_nrmse"])
+
+
+def test_ddp_config_counts_each_sample_once(tmp_path):
+    options = [
+        "--data.steps=2700",
+        "--data.batch_size=1",
+        "--model.alpha=1e-3",
+        "--trainer.precision=64-true",
+    ]
+    run_python(
+        ROOT / "scripts/train.py",
+        *command("fit", "ddp", *options),
+        cwd=tmp_path,
+        MASTER_ADDR="127.0.0.1",
+        **LOOPBACK,
+    )
+    module = ClosedFormModule.load_from_checkpoint(
+        checkpoint_in(tmp_path), weights_only=True
+    ).double()
+    series = TaskData("lorenz", 2700)
+    assert len(series.parts[0]) % 2  # so the sampler pads
+    assert_near(module.model.readout.weight, single_fit(module, series).readout.weight, 1e-5)
+
+
+@pytest.mark.parametrize("precision", ["32-true", "64-true", "bf16-mixed", "bf16-true"])
+@pytest.mark.parametrize("build", [ClosedFormModule, StackModule])
+@pytest.mark.parametrize("task", ["regression", "classification"])
+def test_tasks_and_precisions(task, build, precision, tmp_path):
+    labels, lengths = torch.arange(32) % 2, torch.randint(8, 13, (32,))
+    inputs = noise(32, 12, 1) + 2 * labels[:, None, None]
+    targets = labels if task == "classification" else inputs.roll(1, 1)
+    loader = DataLoader(TensorDataset(inputs, targets, lengths), 8)
+    options = {"learning_rate": 0.02, "d_model": 8, "depth": 1} if build is StackModule else {}
+    module = build(
+        1, 2 if task == "classification" else 1, hidden_size=16, task=task, washout=1, **options
+    )
+    trainer = lightning.Trainer(
+        max_epochs=15 if options else 1,
+        precision=precision,
+        check_val_every_n_epoch=15 if options else 1,
+        **QUIET,
+    )
+    trainer.fit(module, loader, loader)
+    metrics = trainer.callback_metrics
+    assert metrics["val_accuracy"] > 0.9 if task == "classification" else metrics["val_nrmse"] < 0.3
+    assert (
+        torch.load(checkpoint_in(tmp_path), weights_only=True)["hyper_parameters"]["task"] == task
+    )
+
+
+def test_closed_form_resumes_to_the_same_readout(tmp_path):
+    series, module = (
+        TaskData("narma", 1500, window=100, batch_size=3),
+        ClosedFormModule(1, 1, 20, alpha=0.1),
+    )
+    lightning.Trainer(max_epochs=1, **QUIET).fit(module, series)
+    assert_near(module.model.readout.weight, single_fit(module, series).readout.weight, 1e-5)
+    resumed = ClosedFormModule(1, 1, 20, alpha=0.1)
+    lightning.Trainer(max_epochs=2, **QUIET).fit(resumed, series, ckpt_path=checkpoint_in(tmp_path))
+    assert_near(resumed.model.readout.weight, module.model.readout.weight, 1e-5)
+
+
+@pytest.mark.parametrize("name", TASKS)
+def test_splits_follow_time_and_hold_each_target_once(name):
+    series = TaskData(name, 1000, window=70, washout=30)
+    targets = torch.cat(
+        [targets for part in series.parts for _, targets in map(part.__getitem__, range(len(part)))]
+    )
+    assert torch.equal(targets[~targets.isnan()], series.parts[0].targets[30:, 0])
+
+
+def test_file_data_is_scaled_on_the_training_part(tmp_path):
+    values = data.mso(1001) + torch.arange(1001)[:, None] / 50
+    np.savetxt(tmp_path / "series.txt", values, header="level")
+    series = FileData(str(tmp_path / "series.txt"), ["level"])
+    assert_near(series.input_mean, values[:600].mean(0), 1e-12)
+    assert_near(series.target_scale, values[1:601].std(0, correction=0), 1e-12)
+    assert_near(series.to_series(next(iter(series.test_dataloader()))[1]), values[801:], 1e-12)

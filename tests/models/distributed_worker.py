@@ -1,0 +1,98 @@
+"""Runs on two gloo processes. Every assertion must hold on both."""
+
+import copy
+import sys
+from datetime import timedelta
+
+import pytest
+import torch
+import torch.distributed as dist
+
+from diagres import ESN, DiagonalReservoir, ReservoirLayer
+from tests.helpers import DOUBLE, assert_near, noise
+
+
+def build(seed=0, **options):
+    inputs = 1 + options.get("feedback", False)
+    return ESN(
+        DiagonalReservoir(inputs, 12, spectral_radius=0.99, bias=True, seed=seed, **DOUBLE),
+        1,
+        **options,
+    )
+
+
+def shares_of_sequences(rank, group):
+    inputs, targets = ([noise(n, 1, seed=n + s) + n / 50 for n in (90, 14, 150)] for s in (0, 1))
+    for options in [
+        {"alpha": 0.1},
+        {"alpha": 1e-15},
+        {"solver": "qr"},
+        {"features": "tanh", "alpha": [0.1, 9]},
+    ]:
+        for cut in (0, 1, 2):
+            own = slice(cut) if rank == 0 else slice(cut, None)
+            validation = (noise(50, 1), noise(50, 1, seed=1))
+            expected = build(**options).fit(inputs, targets, 10, validation=validation)
+            model = build(**options).fit(
+                inputs[own], targets[own], 10, None, validation if rank else None, group=group
+            )
+            assert_near(model.readout.weight, expected.readout.weight, 1e-7)
+            late = build(**options)
+            late.partial_fit(inputs[own], targets[own], washout=10, solve=False)
+            late.solve(validation, 10, group=group)
+            assert_near(late.readout.weight, expected.readout.weight, 1e-7)
+
+
+def pieces_in_time(rank, group):
+    inputs, targets = noise(300, 1), noise(300, 1, seed=1)
+    for options in [{}, {"features": "tanh"}, {"feedback": True, "readout_previous": True}]:
+        for cut in (0, 1, 15, 200, 300):
+            own = slice(cut) if rank == 0 else slice(cut, None)
+            model = build(alpha=0.1, **options).fit(
+                inputs[own], targets[own], 30, group=group, split="time"
+            )
+            assert_near(
+                model.readout.weight,
+                build(alpha=0.1, **options).fit(inputs, targets, 30).readout.weight,
+                1e-8,
+            )
+
+
+def failures(rank, group):
+    good = noise(50, 1)
+    model = build().fit(good, good, group=group)
+    before = model.readout.weight
+    for bad, message in [
+        (good / 0, "finite"),
+        (good.expand(50, 2), "shape"),
+        (1e200 * good, "too large"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            model.fit(bad if rank else good, good, group=group)
+    assert model.readout.weight is before
+    with pytest.raises(ValueError, match="same model"):
+        build(seed=rank).fit(good, good, group=group)
+
+
+def data_parallel_layer(rank, group):
+    for trainable in (True, False):
+        layer, x = ReservoirLayer(3, 8, trainable, seed=rank, **DOUBLE), noise(2, 4, 9, 3)
+        parallel = torch.nn.parallel.DistributedDataParallel(layer)
+        single = copy.deepcopy(layer)
+        parallel(x[rank]).square().mean().backward()
+        single(x.flatten(0, 1)).square().mean().backward()
+        for ours, expected in zip(layer.parameters(), single.parameters(), strict=True):
+            if ours.requires_grad:
+                assert_near(ours.grad, expected.grad, 1e-12)
+
+
+def main(rank, store):
+    dist.init_process_group("gloo", f"file://{store}", timedelta(seconds=120), 2, rank)
+    for check in (shares_of_sequences, pieces_in_time, failures, data_parallel_layer):
+        check(rank, dist.group.WORLD)
+        print(rank, check.__name__, flush=True)
+    dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    torch.multiprocessing.spawn(main, (sys.argv[1],), nprocs=2)
