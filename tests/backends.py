@@ -27,7 +27,6 @@ def configure(variant, monkeypatch):
             return array
 
         monkeypatch.setattr(resources, "allocate", poisoned)
-        monkeypatch.setattr(schedule, "allocate", poisoned)
         if variant == "cpu-threads":
             monkeypatch.setattr(schedule, "ELEMENTS_PER_THREAD", 1)
             monkeypatch.setattr(torch, "get_num_threads", lambda: 3)

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,7 +11,7 @@ from diagres._modules import generator
 from diagres.analysis import systems
 from diagres.analysis.poles import poles
 from diagres.models import ESN
-from diagres.ops import scan
+from diagres.ops import backends
 from diagres.reservoirs import Reservoir
 
 METHODS = ("exact", "osm", "osm+", "naive", "empirical")
@@ -95,15 +96,16 @@ def _exact(eigenvalues: Tensor, max_lag: int) -> Tensor:
     A chain of all-pass filters gives that span's orthonormal (Takenaka-Malmquist) basis, with no
     ill-conditioned step.
     """
-    curve = eigenvalues.real.new_zeros(max_lag, 1)
-    signal = eigenvalues.new_zeros(max_lag, 1)
+    kernels = backends.load("cpu", eigenvalues.device)  # one short scan a pole: no op overhead
+    curve, signal = np.zeros(max_lag), np.zeros(max_lag, complex)
     signal[0] = 1
-    for value in eigenvalues:
-        filtered = scan(value[None], signal)
-        curve += (1 - value.abs() ** 2) * torch.view_as_real(filtered).square().sum(-1)
-        signal = -value.conj() * filtered
+    for value, packed in zip(eigenvalues.tolist(), torch.view_as_real(eigenvalues), strict=True):
+        drive = torch.from_numpy(signal.view(float).reshape(1, max_lag, 2))
+        filtered = kernels.scan(packed, drive, None, None, 1, False).numpy().view(complex).ravel()
+        curve += (1 - abs(value) ** 2) * (filtered.real**2 + filtered.imag**2)
+        signal = -value.conjugate() * filtered
         signal[1:] += filtered[:-1]
-    return curve[:, 0]
+    return torch.from_numpy(curve)
 
 
 def _empirical(reservoir: Reservoir, max_lag: int, samples: int | None, seed: int | None) -> Tensor:

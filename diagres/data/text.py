@@ -124,9 +124,8 @@ def _find_separator(lines: list[str], decimal: str | None) -> str:
         rows = [row for row in rows if any(map(cells.is_value, row))]
         if not rows or (_usual_width(rows) == 1) != (separator == _ONE_COLUMN):
             return 0
-        filled = [[cell for cell in row if not cells.is_gap(cell)] for row in rows]
         # Weighed by length, so that splitting 1,5 or a date in two earns nothing extra.
-        recognised = sum(len(cell) + 1 for row in filled for cell in row if cells.is_value(cell))
+        recognised = sum(len(cell) + 1 for row in rows for cell in row if not _is_name(cell))
         return recognised / sum(len(line) + 1 for line in sample)
 
     scores = {s: score(s) for s in _SEPARATORS if s != decimal}

@@ -44,6 +44,11 @@ class SequenceModule(LightningModule):
             {stage: self._new_metrics(output_size, f"{stage}_") for stage in ("val", "test")}
         )
 
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        # Lightning loads weights before it applies "64-true", which would round them on the way.
+        if any(t.dtype == torch.float64 for name, t in checkpoint["state_dict"].items() if "weight" in name):
+            self.double()
+
     def validation_step(self, batch: Any, batch_index: int) -> None:
         self._measure("val", self.without_padding(batch, batch_index, self.trainer.val_dataloaders))
 
@@ -101,7 +106,8 @@ class SequenceModule(LightningModule):
                 "rmse": torchmetrics.MeanSquaredError(squared=False),
                 "nrmse": torchmetrics.RelativeSquaredError(output_size, squared=False),
             }
-        return torchmetrics.MetricCollection(metrics, prefix=prefix, compute_groups=False)
+        collection = torchmetrics.MetricCollection(metrics, prefix=prefix, compute_groups=False)
+        return collection.set_dtype(torch.float64)
 
     def _measure(self, stage: str, batch: Batch) -> None:
         outputs, targets = self.scored(batch)

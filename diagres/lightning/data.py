@@ -75,13 +75,13 @@ class SeriesData(LightningDataModule):
         self.parts = [Windows(x, y, range(*cuts[i : i + 2], window), washout) for i in range(3)]
 
     def train_dataloader(self) -> DataLoader[Any]:
-        return DataLoader(self.parts[0], self.batch_size, shuffle=True)
+        return DataLoader(self.parts[0], batch_size=self.batch_size, shuffle=True)
 
     def val_dataloader(self) -> DataLoader[Any]:
-        return DataLoader(self.parts[1], self.batch_size)
+        return DataLoader(self.parts[1], batch_size=self.batch_size)
 
     def test_dataloader(self) -> DataLoader[Any]:
-        return DataLoader(self.parts[2], self.batch_size)
+        return DataLoader(self.parts[2], batch_size=self.batch_size)
 
     def predict_dataloader(self) -> DataLoader[Any]:
         return self.test_dataloader()

@@ -12,7 +12,8 @@ from diagres import features as feature_maps
 from diagres.models.sequences import Sequences, block_rows
 from diagres.ops.lengths import Lengths, checked_lengths, valid_steps
 from diagres.readouts.distributed import Group
-from diagres.readouts.ridge import Alpha, Ridge
+from diagres.readouts.policy import Alpha
+from diagres.readouts.ridge import Ridge
 from diagres.reservoirs import Reservoir
 from diagres_kernels.layout import last_valid
 

@@ -14,6 +14,7 @@ from diagres.models.sequences import Block, Sequences, block_rows
 from diagres.ops.lengths import Lengths
 from diagres.ops.reductions import reduction
 from diagres.readouts import stein
+from diagres.readouts.policy import Kind
 from diagres.readouts.statistics import Factor, Moments, Statistics, merge
 from diagres.reservoirs import DiagonalReservoir
 
@@ -44,8 +45,8 @@ class TrainingPass:
         self.has_gaps = False
         for block in self.inputs.blocks(self._narrow_rows(), self.washout):
             inputs, targets = self._read(block)
-            _checks.finite("inputs", inputs)
-            _checks.finite("targets", targets, allow_nan=True)
+            _checks.finite(self.inputs.name, inputs)
+            _checks.finite(self.targets.name, targets, allow_nan=True)
             if targets.isnan().any():
                 if self.model.uses_previous:
                     raise ValueError("targets must have no NaN when they are fed back, got nan")
@@ -73,7 +74,7 @@ class TrainingPass:
     def count(self) -> int:
         return int((self.inputs.lengths - self.washout).clamp(min=0).sum())
 
-    def summarise(self, kind: type[Moments] | type[Factor]) -> Statistics | None:
+    def summarise(self, kind: Kind) -> Statistics | None:
         """Summarise [readout terms, targets], in the coordinates where the penalty is plain."""
         parts = (
             self._state_free() if kind is Moments and self.is_state_free() else self._direct(kind)
@@ -94,7 +95,7 @@ class TrainingPass:
             and stein.is_suitable(reservoir.system(torch.float64), self.count, len(self.inputs))
         )
 
-    def _direct(self, kind: type[Moments] | type[Factor]) -> Iterator[Statistics]:
+    def _direct(self, kind: Kind) -> Iterator[Statistics]:
         model, self.final = self.model, self.initial.clone()
         features = model.readout.in_features
         # Blocks much shorter than they are wide would spend their time merging.

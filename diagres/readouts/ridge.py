@@ -13,17 +13,8 @@ from diagres._modules import Device
 from diagres.readouts import solvers
 from diagres.readouts.distributed import Group, failing_together, gather_objects, merge_across
 from diagres.readouts.functional import ridge_solve, samples
+from diagres.readouts.policy import Alpha, Kind, Policy, given_alphas
 from diagres.readouts.statistics import Factor, Moments, Statistics, check_fits, merge
-
-Alpha = float | Sequence[float] | Tensor | str
-Kind = type[Moments] | type[Factor]
-
-# How far rounding in a Gram matrix may move the weights, relatively, before "auto" turns to QR.
-# Predictions move far less, because the error lies in the directions with the least variance.
-_TOLERANCE = 1e-9
-_TOLERANCE_WHEN_QR_IS_SLOW = 1e-4
-_TOLERANCE_BELOW_FLOAT64 = 0.05  # the features' own rounding does as much
-_SLOW_QR = 2**32  # samples × features²
 
 _BLOCK_ELEMENTS = 1 << 22
 
@@ -69,7 +60,7 @@ class Ridge(nn.Module):
         self.in_features = _checks.integer("in_features", in_features)
         self.out_features = _checks.integer("out_features", out_features)
         self.alpha = alpha
-        self._given_alphas()
+        given_alphas(alpha)
         self.solver = _checks.choice("solver", solver, ("auto", "cholesky", "qr"))
         weight = torch.zeros(
             in_features, out_features, device=device, dtype=_checks.real_dtype(dtype)
@@ -151,8 +142,9 @@ class Ridge(nn.Module):
                 )
         count = sum(gather_objects(count, group)) + (previous.count if previous else 0)
         precision = max(torch.finfo(dtype).eps, self._precision if previous else 0.0)
+        policy = self._policy(precision)
 
-        for kind in self._kinds(count, precision, previous):
+        for kind in policy.kinds(count, previous):
             with failing_together(group):
                 check_fits(count, self.in_features, device)
                 local = summarise(kind)
@@ -167,8 +159,8 @@ class Ridge(nn.Module):
                 if resume:
                     return
                 raise ValueError("targets must hold at least one sample that is not NaN, got none")
-            alphas = self._alphas(statistics, precision)
-            accurate = self._is_accurate(statistics, float(alphas.min()), precision)
+            alphas = policy.candidates(statistics)
+            accurate = policy.accepts(statistics, float(alphas.min()))
             if all(gather_objects(accurate, group)):
                 break
         else:
@@ -191,7 +183,7 @@ class Ridge(nn.Module):
         statistics = merge_across(self.statistics, columns, self.weight.device, group)
         if statistics is None:
             raise ValueError("there is nothing to solve: call partial_fit with some targets first")
-        alphas = self._alphas(statistics, max(gather_objects(self._precision, group)))
+        alphas = self._policy(max(gather_objects(self._precision, group))).candidates(statistics)
         self._solve(statistics, alphas, validation, penalty_basis)
 
     def set_weights(self, weight: Tensor, bias: Tensor, alpha: float) -> None:
@@ -211,7 +203,7 @@ class Ridge(nn.Module):
         return sizes | self.solver_settings()
 
     def solver_settings(self) -> dict[str, Any]:
-        given = self._given_alphas()
+        given = given_alphas(self.alpha)
         alpha = "auto" if given is None else given[0] if len(given) == 1 else given
         return {"alpha": alpha, "solver": self.solver}
 
@@ -233,43 +225,8 @@ class Ridge(nn.Module):
         buffers = {"weight": self.weight.detach(), "bias": self.bias.detach()}
         return super().__getstate__() | {"_buffers": buffers}
 
-    def _given_alphas(self) -> list[float] | None:
-        alpha: Any = self.alpha
-        if isinstance(alpha, str):
-            _checks.choice("alpha, if not a number or a sequence,", alpha, ["auto"])
-            return None
-        alpha = alpha.tolist() if isinstance(alpha, Tensor | np.ndarray) else alpha
-        values = alpha if isinstance(alpha, Sequence) else [alpha]
-        if not values:
-            raise ValueError("alpha must hold at least one number, got an empty sequence")
-        return [_checks.number("alpha", value) for value in values]
-
-    def _alphas(self, statistics: Statistics, precision: float) -> Tensor:
-        if (given := self._given_alphas()) is not None:
-            return statistics.mean.new_tensor(given)
-        if self.solver == "cholesky" and isinstance(statistics, Moments):
-            precision = max(precision, 1e-7)  # a Gram matrix resolves no finer
-        return solvers.automatic_alphas(statistics, self.in_features, precision)
-
-    def _kinds(self, count: int, precision: float, previous: Statistics | None) -> list[Kind]:
-        """The summaries to try, in order."""
-        if self.solver == "qr" or count <= self.in_features or isinstance(previous, Factor):
-            return [Factor]
-        if self.solver == "cholesky":
-            return [Moments]
-        searches_below_gram = self._given_alphas() is None and precision <= solvers.EPS
-        return [Factor] if searches_below_gram else [Moments, Factor]
-
-    def _is_accurate(self, statistics: Statistics, alpha: float, precision: float) -> bool:
-        if isinstance(statistics, Factor):
-            return True
-        if self.solver == "cholesky":
-            return solvers.is_accurate(statistics, self.in_features, alpha, math.inf)
-        tolerance = _TOLERANCE_BELOW_FLOAT64
-        if precision <= solvers.EPS:
-            is_slow = statistics.count * self.in_features**2 > _SLOW_QR
-            tolerance = _TOLERANCE_WHEN_QR_IS_SLOW if is_slow else _TOLERANCE
-        return solvers.is_accurate(statistics, self.in_features, alpha, tolerance)
+    def _policy(self, precision: float) -> Policy:
+        return Policy(self.in_features, given_alphas(self.alpha), self.solver, precision)
 
     def _solve(
         self,

@@ -27,7 +27,7 @@ class RidgePath:
     """The readout for every alpha: ``directions @ (cross / (spectrum + alpha))``."""
 
     statistics: Statistics
-    spectrum: Tensor  # eigenvalues of the Gram matrix; infinite where they are mere rounding
+    spectrum: Tensor  # eigenvalues of the Gram matrix
     directions: Tensor
     cross: Tensor
     unexplained: Tensor  # the squared residual at alpha 0
@@ -105,17 +105,19 @@ def solve(
     return Solution(weights[0], biases[0], float(alphas[best]), alphas, errors)
 
 
+def rounding(moments: Moments, features: int) -> float:
+    """Estimate the norm of the Gram matrix's error, its factorisation included."""
+    entries, whole = moments.magnitude[:features], moments.gram[:features, :features]
+    return EPS * float(4 * entries.norm() + whole.norm())
+
+
 def is_accurate(moments: Moments, features: int, alpha: float, tolerance: float) -> bool:
     """Whether rounding in the Gram matrix moves the weights by less than ``tolerance``, relatively.
 
     That holds if ``rounding ≤ tolerance · (smallest eigenvalue + alpha)``, and a Cholesky
     factorisation of the shifted matrix tests this without finding the eigenvalue.
     """
-    norm = torch.linalg.norm
-    rounding = EPS * float(
-        4 * norm(moments.magnitude[:features]) + norm(moments.gram[:features, :features])
-    )
-    shift = alpha - rounding / tolerance
+    shift = alpha - rounding(moments, features) / tolerance
     return shift > 0 or (math.isfinite(shift) and _cholesky(moments, features, shift) is not None)
 
 

@@ -123,7 +123,7 @@ class Reservoir(KeepsPrecision):
     def _check_kind(self, name: str, tensor: Tensor) -> None:
         _checks.tensor(name, tensor)
         own = self._example()
-        if tensor.device != own.device:
+        if not (tensor.is_cpu and own.is_cpu) and tensor.device != own.device:
             raise ValueError(f"{name} must be on {own.device} like the model, got {tensor.device}")
         if tensor.dtype != own.dtype and not (
             tensor.dtype in _checks.HALF_DTYPES and own.dtype == torch.float32  # as in autocast

@@ -36,8 +36,8 @@ class DeepReservoir(Reservoir):
         hidden_size: int,
         depth: int = 2,
         *,
-        link_size: int = 32,
-        gain: float = 0.5,
+        link_size: int = 64,
+        gain: float = 0.4,
         seed: int | None = None,
         **options: Any,
     ) -> None:

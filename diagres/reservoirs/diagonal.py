@@ -172,6 +172,10 @@ class DiagonalReservoir(Reservoir):
         """Return the packed eigenvalues and weights; by default in the dtype of the scan."""
         if self.trainable:
             eigenvalues = polar.to_packed(self.log_decay, self.phase, self.sign)
+        elif torch.compiler.is_compiling() and not self.eigenvalues.requires_grad:
+            # The one view of a complex tensor that Inductor compiles. It has no derivative.
+            parts = self.eigenvalues.view(at_least_single(self.dtype))
+            eigenvalues = torch.cat([parts[: 2 * self.pairs], parts[2 * self.pairs :: 2]])
         else:
             eigenvalues = layout.pack(self.eigenvalues, self.pairs)
         dtype = dtype or eigenvalues.dtype

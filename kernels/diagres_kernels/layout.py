@@ -21,8 +21,8 @@ def join(re: Tensor, im: Tensor, real: Tensor) -> Tensor:
 
 def pack(modes: Tensor, pairs: int) -> Tensor:
     """Turn one complex number a mode into the packed layout."""
-    parts = torch.view_as_real(modes.resolve_conj())
-    return torch.cat([parts[..., :pairs, :].flatten(-2), parts[..., pairs:, 0]], -1)
+    parts = torch.view_as_real(modes.resolve_conj()).flatten(-2)
+    return torch.cat([parts[..., : 2 * pairs], parts[..., 2 * pairs :: 2]], -1)
 
 
 def unpack(packed: Tensor, pairs: int) -> Tensor:

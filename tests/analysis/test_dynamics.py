@@ -48,7 +48,7 @@ def test_lyapunov_exponent():
     )
     slopes = 1.5 * (1 - neuron(inputs)[0][200:] ** 2)
     assert analysis.lyapunov_exponent(neuron, inputs) == pytest.approx(
-        slopes.log().mean(), abs=1e-4
+        slopes.log().mean().item(), abs=1e-4
     )
     assert (
         analysis.lyapunov_exponent(DiagonalReservoir(1, 3, spectral_radius=0), inputs) == -math.inf

@@ -77,6 +77,6 @@ def test_infers_lorenz_z_from_x(build, limit):
 
 def test_next_generation_forecasts_lorenz_by_increments():
     series = data.lorenz(1100)
-    model = ESN(baselines.NextGenerationReservoir(3, **DOUBLE), 3, alpha=1e-6, increment=True)
+    model = ESN(baselines.NextGenerationReservoir(3, **DOUBLE), 3, alpha=1e-2, increment=True)
     model.fit(series[:999], series[1:1000], washout=1)
     assert nrmse(model.generate(series[:1000], 50), series[1000:1050]) < 0.05

@@ -11,7 +11,7 @@ from diagres_kernels import cpu, portable
 from diagres_kernels.cpu import kernels
 from tests.helpers import ROOT, assert_near, run_python
 
-LONG = (torch.rand(16) * 0.7, torch.randn(1, 60_000, 1), torch.randn(1, 16), torch.randn(1, 16), 6)
+LONG = (torch.rand(16) * 0.7, torch.randn(1, 200_000, 1), torch.randn(1, 16), torch.randn(1, 16), 6)
 
 
 @pytest.mark.parametrize("threads", [1, 2, 3])
@@ -40,7 +40,7 @@ def test_an_early_nan_survives_the_split_in_time():
 
 def test_growing_modes_do_not_overflow_before_the_loop_would():
     torch.set_num_threads(2)
-    x = torch.zeros(100_000, 8)
+    x = torch.zeros(300_000, 8)
     x[-2] = 1
     assert diagres.scan(torch.full((8,), 2.0), x).sum() == 24
 

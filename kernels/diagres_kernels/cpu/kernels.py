@@ -5,10 +5,12 @@ registers, then hands that tile of states to a *sink*, which stores or reduces i
 are flattened into rows.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numba
+from numba.core.caching import FunctionCache
 from numba.extending import overload
 from numpy import ndarray
 
@@ -22,11 +24,23 @@ _OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy"}
 _inline = numba.njit(forceinline=True, **_OPTIONS)
 
 
+class _QuickCache(FunctionCache):
+    """Numba's disk cache, less its refresh of the compiler before every load.
+
+    That refresh imports all of Numba's NumPy and SciPy support, which these kernels do not use,
+    and takes half of a short script's time.
+    """
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
+
+
 def _kernel(function: Callable[..., None]) -> Callable[..., None]:
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # no cache directory is writable
-        return numba.njit(**_OPTIONS)(function)
+    kernel = numba.njit(**_OPTIONS)(function)
+    with contextlib.suppress(RuntimeError):  # no cache directory is writable
+        kernel._cache = _QuickCache(function)
+    return kernel
 
 
 class Tile(NamedTuple):
@@ -156,11 +170,11 @@ def _consume_at_compile_time(sink: Any, states: Any, tile: Any) -> Callable[...,
 
 @_inline
 def _advance(
-    state: Any, factors: ndarray, x: ndarray, weight: ndarray | None, tile: Tile, states: ndarray
+    state: Any, eigenvalues: ndarray, x: ndarray, weight: ndarray | None, tile: Tile, states: ndarray
 ) -> Any:
     """Write the tile's states, and return the last."""
     column, size, lanes = tile.column, tile.size, lanes_of(states)
-    straight, crossed = load(factors, 0, column, size), load(factors, 1, column, size)
+    straight, crossed = simd.factors(load(eigenvalues, 0, column, size), tile.paired)
     # Each input's weights are loaded once a tile: all but the first drive `states` beforehand.
     first, more = zeros(states), False
     if weight is not None:
@@ -186,17 +200,14 @@ def _advance(
 def sweep(
     segments: ndarray,
     carries: ndarray,
-    factors: ndarray,
+    eigenvalues: ndarray,
     paired: int,
     x: ndarray,
     weight: ndarray | None,
     direction: int,
     sink: Sink,
 ) -> None:
-    """Scan each segment (first row, rows) from its carry, and leave its final state there.
-
-    ``factors`` is (2, width), such that ``λ·h = factors[0]·h + factors[1]·swap_pairs(h)``.
-    """
+    """Scan each segment (first row, rows) from its carry, and leave its final state there."""
     mode = simd.flush_denormals()
     lanes, width = lanes_of(x), carries.shape[1]
     states = simd.on_stack(x, TILE_ROWS)
@@ -209,14 +220,27 @@ def sweep(
                 state = load(carries, segment, column, size)
                 if rows == TILE_ROWS:  # the same work, unrolled
                     tile = Tile(row, TILE_ROWS, direction, column, size, paired - column)
-                    state = _advance(state, factors, x, weight, tile, states)
+                    state = _advance(state, eigenvalues, x, weight, tile, states)
                     _consume(sink, states, tile)
                 else:
                     tile = Tile(row, rows, direction, column, size, paired - column)
-                    state = _advance(state, factors, x, weight, tile, states)
+                    state = _advance(state, eigenvalues, x, weight, tile, states)
                     _consume(sink, states, tile)
                 store(carries, segment, column, size, state)
     simd.restore_denormals(mode)
+
+
+@_kernel
+def cut(lengths: ndarray, steps: int, reverse: bool, segments: ndarray) -> None:
+    """Fill ``segments`` (batch, pieces, 2) with near-equal pieces of each sequence."""
+    batch, pieces, _ = segments.shape
+    for sequence in range(batch):
+        length = lengths[sequence]
+        for piece in range(pieces):
+            start, stop = length * piece // pieces, length * (piece + 1) // pieces
+            time = length - 1 - start if reverse else start
+            segments[sequence, piece, 0] = sequence * steps + time
+            segments[sequence, piece, 1] = stop - start
 
 
 @_kernel

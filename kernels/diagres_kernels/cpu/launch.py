@@ -84,17 +84,12 @@ def step(
     eigenvalues: Tensor, x: Tensor, weight: Tensor, bias: Tensor | None, state: Tensor
 ) -> Tensor:
     """Return ``eigenvalues * state + x @ weight + bias``, with complex eigenvalues, one a mode."""
-    previous = state.numpy(force=True)
-    out = np.empty(previous.shape, previous.dtype)
-    kernels.step(
-        eigenvalues.numpy(force=True),
-        x.numpy(force=True).reshape(-1, len(weight)),
-        weight.numpy(force=True),
-        None if bias is None else bias.numpy(force=True),
-        previous.reshape(-1, out.shape[-1]),
-        out.reshape(-1, out.shape[-1]),
-    )
-    return torch.from_numpy(out)
+    if state.ndim == 1:
+        return step(eigenvalues, x[None], weight, bias, state[None])[0]
+    out = torch.empty_like(state)
+    offset = None if bias is None else bias.numpy()
+    kernels.step(eigenvalues.numpy(), x.numpy(), weight.numpy(), offset, state.numpy(), out.numpy())
+    return out
 
 
 def _prepare(

@@ -15,9 +15,9 @@ import torch
 from numpy import ndarray
 
 from diagres_kernels.cpu import kernels
-from diagres_kernels.cpu.resources import allocate, run_together
+from diagres_kernels.cpu.resources import run_together
 
-ELEMENTS_PER_THREAD = 1 << 18  # below this, waking a thread costs more than it saves
+ELEMENTS_PER_THREAD = 1 << 20  # below this, waking a thread costs more than it saves
 
 
 @dataclass
@@ -40,7 +40,7 @@ class Recurrence:
         lengths = np.full(batch, steps) if lengths is None else lengths
         threads = max(1, min(torch.get_num_threads(), batch * steps * width // ELEMENTS_PER_THREAD))
         pieces = self._pieces(threads)
-        carries = allocate((batch, pieces, width), self.x.dtype)
+        carries = np.empty((batch, pieces, width), self.x.dtype)
         carries[:, 0] = 0 if initial is None else initial
         if pieces > 1:
             self._find_carries(carries, lengths, threads)
@@ -73,11 +73,8 @@ class Recurrence:
     def _segments(self, lengths: ndarray, pieces: int) -> ndarray:
         """Return (first row, rows) of each piece, (batch, pieces, 2), in the order of the scan."""
         batch, steps, _ = self.x.shape
-        cuts = lengths[:, None] * np.arange(pieces + 1) // pieces
-        times = lengths[:, None] - 1 - cuts[:, :-1] if self.reverse else cuts[:, :-1]
         segments = np.empty((batch, pieces, 2), np.int64)
-        segments[..., 0] = steps * np.arange(batch)[:, None] + times
-        segments[..., 1] = cuts[:, 1:] - cuts[:, :-1]
+        kernels.cut(lengths, steps, self.reverse, segments)
         return segments
 
     def _find_carries(self, carries: ndarray, lengths: ndarray, threads: int) -> None:
@@ -85,8 +82,7 @@ class Recurrence:
         batch, pieces, width = carries.shape
         # The last piece needs no summary. Halving the others keeps two threads busy with one.
         segments = self._segments(lengths, 2 * pieces)[:, :-2]
-        summaries = allocate((batch, segments.shape[1], width), carries.dtype)
-        summaries.fill(0)
+        summaries = np.zeros((batch, segments.shape[1], width), carries.dtype)
         recent = segments.copy()
         recent[..., 1] = np.minimum(segments[..., 1], self._horizon())
         recent[..., 0] += (segments[..., 1] - recent[..., 1]) * (-1 if self.reverse else 1)
@@ -112,22 +108,18 @@ class Recurrence:
         make_sink: Callable[[], kernels.Sink],
         threads: int,
     ) -> None:
-        paired, width, dtype = 2 * self.pairs, len(self.eigenvalues), self.x.dtype
-        factors = allocate((2, width), dtype)
-        factors[0], factors[1] = self.eigenvalues, 0
-        re, im = self.eigenvalues[0:paired:2], self.eigenvalues[1:paired:2]
-        factors[0, 1:paired:2], factors[1, 0:paired:2], factors[1, 1:paired:2] = re, -im, im
-
-        segments, carries = (
-            np.ascontiguousarray(segments).reshape(-1, 2),
-            carries.reshape(-1, width),
-        )
-        rows, direction = self.x.reshape(-1, self.x.shape[-1]), -1 if self.reverse else 1
+        segments = np.ascontiguousarray(segments).reshape(-1, 2)
+        carries, rows = carries.reshape(len(segments), -1), self.x.reshape(-1, self.x.shape[-1])
+        direction = -1 if self.reverse else 1
+        recurrence = (self.eigenvalues[None], 2 * self.pairs, rows, self.weight, direction)
         threads = min(threads, len(segments))
+        if threads == 1:
+            kernels.sweep(segments, carries, *recurrence, make_sink())
+            return
 
         def work(share: slice, sink: kernels.Sink) -> None:
             own = carries[share].copy()  # narrow carries of two threads would share a cache line
-            kernels.sweep(segments[share], own, factors, paired, rows, self.weight, direction, sink)
+            kernels.sweep(segments[share], own, *recurrence, sink)
             carries[share] = own
 
         cuts = [len(segments) * thread // threads for thread in range(threads + 1)]

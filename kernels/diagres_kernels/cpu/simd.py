@@ -77,7 +77,7 @@ def load(typing: Any, array: Any, row: Any, column: Any, count: Any) -> Any:
                 builder.store(builder.load(address, align=1), result)
             with partial:
                 mask = _first_lanes(builder, args[3], vector.count)
-                name = f"llvm.masked.load.{_suffix(vector)}.p0"
+                name = f"llvm.masked.load.{_suffix(vector)}.p0{_suffix(vector)}"
                 value = _call(builder, name, vector, address, _INT32(1), mask, vector(None))
                 builder.store(value, result)
         return builder.load(result)
@@ -98,7 +98,7 @@ def store(typing: Any, array: Any, row: Any, column: Any, count: Any, value: Any
                 builder.store(args[4], address, align=1)
             with partial:
                 mask = _first_lanes(builder, args[3], vector.count)
-                name = f"llvm.masked.store.{_suffix(vector)}.p0"
+                name = f"llvm.masked.store.{_suffix(vector)}.p0{_suffix(vector)}"
                 _call(builder, name, ir.VoidType(), args[4], address, _INT32(1), mask)
 
     return types.void(array, types.int64, types.int64, types.int64, value), generate
@@ -201,8 +201,28 @@ def swap_pairs(typing: Any, value: Any, paired: Any) -> Any:
     return value(value, types.int64), generate
 
 
-def _write_control_register(builder: Any, value: Any) -> None:
-    _call(builder, "llvm.x86.sse.ldmxcsr", ir.VoidType(), cgutils.alloca_once_value(builder, value))
+@intrinsic
+def factors(typing: Any, packed: Any, paired: Any) -> Any:
+    """Split packed λ into (straight, crossed): ``λ·h = straight·h + crossed·swap_pairs(h)``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value, lanes = args[0], range(packed.lanes)
+        re = builder.shuffle_vector(value, value, _indices(lane & ~1 for lane in lanes))
+        signed_im = _indices(lane if lane & 1 else len(lanes) + lane + 1 for lane in lanes)
+        im = builder.shuffle_vector(value, builder.fneg(value), signed_im)
+        mask = _first_lanes(builder, args[1], len(lanes))
+        parts = builder.select(mask, re, value), builder.select(mask, im, value.type(None))
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(packed, 2)(packed, types.int64), generate
+
+
+def _control_register(builder: Any, instruction: str, value: Any) -> Any:
+    """Run ldmxcsr or stmxcsr on a slot that holds ``value``; return what it holds afterwards."""
+    slot = cgutils.alloca_once_value(builder, value)
+    address = builder.bitcast(slot, cgutils.voidptr_t)
+    _call(builder, f"llvm.x86.sse.{instruction}", ir.VoidType(), address)
+    return builder.load(slot)
 
 
 @intrinsic
@@ -215,10 +235,8 @@ def flush_denormals(typing: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         if not _IS_X86:
             return _INT32(0)
-        slot = cgutils.alloca_once(builder, _INT32)
-        _call(builder, "llvm.x86.sse.stmxcsr", ir.VoidType(), slot)
-        mode = builder.load(slot)
-        _write_control_register(builder, builder.or_(mode, _INT32(0x8040)))  # FTZ and DAZ
+        mode = _control_register(builder, "stmxcsr", _INT32(0))
+        _control_register(builder, "ldmxcsr", builder.or_(mode, _INT32(0x8040)))  # FTZ and DAZ
         return mode
 
     return types.int32(), generate
@@ -228,6 +246,6 @@ def flush_denormals(typing: Any) -> Any:
 def restore_denormals(typing: Any, mode: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         if _IS_X86:
-            _write_control_register(builder, args[0])
+            _control_register(builder, "ldmxcsr", args[0])
 
     return types.void(types.int32), generate

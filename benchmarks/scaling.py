@@ -1,0 +1,92 @@
+"""Cost against N and T: figure 2 of de Coudenhove et al., and the time and memory of a fit.
+
+    python benchmarks/scaling.py [--output DIRECTORY]
+"""
+
+import argparse
+import functools
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+from timing import compare, hardware
+from tqdm import tqdm
+
+import diagres
+
+SIZES = [32, 64, 128, 256, 512, 1024, 2048]
+LENGTHS = [10_000, 30_000, 100_000, 300_000, 1_000_000, 3_000_000]
+
+# A new process, whose peak memory is read before and after. The baseline has the data and imports.
+PEAK_MEMORY = """
+import resource, numpy, torch, diagres, diagres_kernels.cpu
+torch.set_num_threads(2)
+series = numpy.random.default_rng(0).standard_normal(1_000_001)
+before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+model = diagres.ESN(diagres.DiagonalReservoir(1, 1024, seed=0, dtype={}), 1, {!r}, alpha=1e-2)
+model.fit(series[:-1], series[1:], 100, progress=False).predict(series)
+print((resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024)
+"""
+
+
+def paper_costs(size: int) -> dict[str, float]:
+    dense, diagonal = diagres.DenseReservoir(1, size), diagres.DiagonalReservoir(1, size)
+    input_t, state = torch.randn(1), torch.randn(size)
+    readout = diagres.Ridge(size, 1).fit(torch.randn(9, size), torch.randn(9))
+    works = {
+        "generation: dense": lambda: diagres.DenseReservoir(1, size),
+        "generation: diagonalised": lambda: diagres.DiagonalReservoir.from_dense(diagres.DenseReservoir(1, size, dtype=torch.float64)),
+        "generation: direct": lambda: diagres.DiagonalReservoir(1, size),
+        "step: dense": lambda: dense.step(input_t, state),
+        "step: diagonal": lambda: diagonal.step(input_t, state),
+        "readout: both": lambda: readout(state),
+    }
+    return compare(works, rounds=3 if size < 1000 else 1)
+
+
+def model_costs(size: int, steps: int) -> dict[str, float]:
+    series = torch.randn(steps + 1, 1)
+    model = diagres.ESN(diagres.DiagonalReservoir(1, size, seed=0), 1, alpha=1e-2)
+    fit = functools.partial(model.fit, series[:-1], series[1:], 100, progress=False)
+    return compare({"fit": fit, "predict": lambda: model.predict(series)}, rounds=3)
+
+
+def draw(ax: Any, values: list[int], rows: list[dict[str, float]], axis: str, title: str, prefix: str = "") -> None:
+    for name in rows[0]:
+        if name.startswith(prefix):
+            ax.loglog(values, [row[name] for row in rows], marker="o", label=name.rpartition(": ")[2])
+            print(title, name, {v: f"{row[name]:.2g}" for v, row in zip(values, rows, strict=True)})
+    ax.set(xlabel=axis, ylabel="seconds", title=title)
+    ax.legend()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--output", type=Path, default=Path("outputs"))
+    directory = parser.parse_args().output
+    directory.mkdir(parents=True, exist_ok=True)
+    torch.set_num_threads(2)
+    print(hardware())
+    # First, because a child process inherits its parent's peak.
+    for dtype, features in [(torch.float32, None), (torch.float64, None), (torch.float32, "tanh")]:
+        megabytes = subprocess.check_output([sys.executable, "-c", PEAK_MEMORY.format(dtype, features)])
+        print(f"fit and predict, N = 1024, T = 1e6, {dtype}, features={features}: {float(megabytes):.0f} MB")
+
+    figure, rows = Figure(figsize=(11, 3.3), layout="constrained"), [paper_costs(n) for n in tqdm(SIZES)]
+    for ax, part in zip(figure.subplots(1, 3), ["generation", "step", "readout"], strict=True):
+        draw(ax, SIZES, rows, "N", part, part)
+    figure.axes[2].sharey(figure.axes[1])
+    figure.savefig(directory / "paper_costs.png", dpi=90)
+
+    figure = Figure(figsize=(9, 3.3), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    draw(left, SIZES, [model_costs(n, 100_000) for n in tqdm(SIZES)], "N", "linear ESN, T = 100,000")
+    draw(right, LENGTHS, [model_costs(1024, t) for t in tqdm(LENGTHS)], "T", "linear ESN, N = 1024")
+    figure.savefig(directory / "scaling.png", dpi=90)
+
+
+if __name__ == "__main__":
+    main()

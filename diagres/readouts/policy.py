@@ -1,0 +1,77 @@
+"""Which alphas to try, which statistics to collect, and when a Gram matrix is good enough."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from diagres import _checks
+from diagres.readouts import solvers
+from diagres.readouts.statistics import EPS, Factor, Moments, Statistics
+
+Alpha = float | Sequence[float] | Tensor | str
+Kind = type[Moments] | type[Factor]
+
+# How far rounding in a Gram matrix may move the weights, relatively, before "auto" turns to QR.
+# Predictions move far less, because the error lies in the directions with the least variance.
+_TOLERANCE = 1e-9
+_TOLERANCE_WHEN_QR_IS_SLOW = 1e-4
+_TOLERANCE_BELOW_FLOAT64 = 0.05  # the features' own rounding does as much
+_SLOW_QR = 2**32  # samples × features²
+
+
+def given_alphas(alpha: Any) -> list[float] | None:
+    """Check an ``alpha`` argument; return its numbers, or None for "auto"."""
+    if isinstance(alpha, str):
+        _checks.choice("alpha, if not a number or a sequence,", alpha, ["auto"])
+        return None
+    alpha = alpha.tolist() if isinstance(alpha, Tensor | np.ndarray) else alpha
+    values = alpha if isinstance(alpha, Sequence) else [alpha]
+    if not values:
+        raise ValueError("alpha must hold at least one number, got an empty sequence")
+    return [_checks.number("alpha", value) for value in values]
+
+
+@dataclass(frozen=True)
+class Policy:
+    features: int
+    alphas: list[float] | None
+    solver: str
+    precision: float  # the machine epsilon of the coarsest features
+
+    def kinds(self, count: int, previous: Statistics | None) -> list[Kind]:
+        """The summaries to try, in order."""
+        if self.solver == "qr" or count <= self.features or isinstance(previous, Factor):
+            return [Factor]
+        if self.solver == "cholesky":
+            return [Moments]
+        searches_below_gram = self.alphas is None and self.precision <= EPS
+        return [Factor] if searches_below_gram else [Moments, Factor]
+
+    def candidates(self, statistics: Statistics) -> Tensor:
+        if self.alphas is not None:
+            return statistics.mean.new_tensor(self.alphas)
+        alphas = solvers.automatic_alphas(statistics, self.features, self.precision)
+        if isinstance(statistics, Factor):
+            return alphas
+        # Leave out what the Gram matrix cannot resolve. Two decades next to the features' own
+        # rounding are no loss; beyond that, "auto" keeps the candidates and so turns to QR.
+        resolved = solvers.rounding(statistics, self.features) / _TOLERANCE_BELOW_FLOAT64
+        may_trim = self.solver == "cholesky" or resolved < 100 * alphas[0]
+        return alphas[alphas > resolved] if may_trim and resolved < alphas[-1] else alphas
+
+    def accepts(self, statistics: Statistics, alpha: float) -> bool:
+        if isinstance(statistics, Factor):
+            return True
+        if self.solver == "cholesky":
+            tolerance = math.inf  # it was asked for, so it only has to factorise
+        elif self.precision > EPS:
+            tolerance = _TOLERANCE_BELOW_FLOAT64
+        elif statistics.count * self.features**2 > _SLOW_QR:
+            tolerance = _TOLERANCE_WHEN_QR_IS_SLOW
+        else:
+            tolerance = _TOLERANCE
+        return solvers.is_accurate(statistics, self.features, alpha, tolerance)

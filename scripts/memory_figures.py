@@ -1,0 +1,109 @@
+"""Memory curves: Ballarin et al.'s comparison of methods, and figures 6 and 7 of de Coudenhove et al."""
+
+import argparse
+import math
+from pathlib import Path
+
+import torch
+from matplotlib.figure import Figure
+from tqdm import tqdm
+
+from diagres import DenseReservoir, DiagonalReservoir, Reservoir
+from diagres.analysis import memory_curve, plot_memory
+
+CONNECTIVITIES = [0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 1.0]
+
+
+def panels() -> Figure:
+    figure = Figure(figsize=(10, 6), layout="constrained")
+    figure.subplots(2, 2)
+    return figure
+
+
+def dense(units: int, seed: int, connectivity: float = 1.0) -> DenseReservoir:
+    return DenseReservoir(1, units, connectivity=connectivity, spectral_radius=1.0, seed=seed, dtype=torch.float64)
+
+
+def measured(reservoirs: list[Reservoir], lags: int) -> torch.Tensor:
+    """At a spectral radius of 1 only the empirical method applies."""
+    samples = max(2000, 4 * reservoirs[0].hidden_size)
+    return torch.stack([memory_curve(r, lags, "empirical", samples=samples) for r in reservoirs]).mean(0)
+
+
+def compare_methods() -> Figure:
+    figure = panels()
+    for ax, topology in zip(figure.axes, tqdm(["gaussian", "uniform", "sparse", "orthogonal"]), strict=True):
+        reservoir = DenseReservoir(1, 100, topology, seed=0, dtype=torch.float64)
+        curves = {m: memory_curve(reservoir, 150, m) for m in ("naive", "empirical", "osm", "osm+", "exact")}
+        plot_memory(curves, ax).set_title(f"{topology}, N = 100, radius 0.9")
+        gaps = {m: round(float((c - curves["exact"]).abs().max()), 3) for m, c in curves.items()}
+        tqdm.write(f"{topology}: largest gap to the exact curve {gaps}")
+    return figure
+
+
+def compare_spectra(sizes: list[int], seeds: range) -> tuple[Figure, dict[int, int]]:
+    """Figure 6. Also return the lag at which each dense reservoir's memory falls to a half."""
+    figure, halfway = panels(), {}
+    for ax, units in zip(figure.axes, tqdm(sizes), strict=False):
+        lags = 4 * int(units**0.6) + 80
+        curves = {"normal": measured([dense(units, seed) for seed in seeds], lags)}
+        for name in ("uniform", "golden", "random_matrix"):
+            reservoirs: list[Reservoir] = [
+                DiagonalReservoir(1, units, name, 1.0, basis="random", seed=seed, dtype=torch.float64) for seed in seeds
+            ]
+            curves[name] = measured(reservoirs, lags)
+        plot_memory(curves, ax).set_title(f"N = {units}")
+        halfway[units] = int((curves["normal"] - 0.5).abs().argmin())
+        tqdm.write(f"N = {units}: { {name: round(float(c.sum())) for name, c in curves.items()} }")
+    return figure, halfway
+
+
+def compare_connectivities(halfway: dict[int, int], seeds: range) -> Figure:
+    """Figure 7. The check on the eigenvectors is off, to show what it protects against."""
+    figure = panels()
+    for ax, (units, lag) in zip(figure.axes, tqdm(halfway.items()), strict=False):
+        rows, refused = [], []
+        for connectivity in CONNECTIVITIES:
+            originals = [dense(units, seed, connectivity) for seed in seeds]
+            rows.append([float(measured([*originals], lag + 1)[lag]), forced_memory(originals, lag)])
+            refused.append(sum(map(is_refused, originals)) / len(seeds))
+        ax.semilogx(CONNECTIVITIES, rows, marker="o", label=["normal", "diagonalised by force"])
+        ax.semilogx(CONNECTIVITIES, refused, ":", color="0.4", label="share refused")
+        ax.set(title=f"N = {units}, lag {lag}", xlabel="connectivity", ylabel="memory")
+        ax.legend()
+    return figure
+
+
+def forced_memory(originals: list[DenseReservoir], lag: int) -> float:
+    total = 0.0
+    for original in originals:
+        try:
+            total += float(measured([DiagonalReservoir.from_dense(original, max_condition=math.inf)], lag + 1)[lag])
+        except (ValueError, torch.linalg.LinAlgError):  # a singular basis gives no model at all
+            continue
+    return total / len(originals)
+
+
+def is_refused(reservoir: DenseReservoir) -> bool:
+    try:
+        DiagonalReservoir.from_dense(reservoir)
+    except ValueError:
+        return True
+    return False
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sizes", type=int, nargs="+", default=[100, 300, 600, 1000])
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--output", type=Path, default=Path("outputs"))
+    options = parser.parse_args()
+    options.output.mkdir(parents=True, exist_ok=True)
+    compare_methods().savefig(options.output / "memory_methods.png", dpi=90)
+    figure, halfway = compare_spectra(options.sizes, range(options.seeds))
+    figure.savefig(options.output / "memory_spectra.png", dpi=90)
+    compare_connectivities(halfway, range(options.seeds)).savefig(options.output / "memory_connectivity.png", dpi=90)
+
+
+if __name__ == "__main__":
+    main()
