@@ -15,13 +15,14 @@ import numpy as np
 import reservoirpy.nodes
 import torch
 from reservoirpy.datasets import santafe_laser
-from timing import compare, hardware
 from torch import Tensor
 from tqdm import tqdm
 
 import diagres
+import vowels
 from diagres import data
 from diagres.analysis import nrmse
+from timing import compare, hardware
 
 UNITS, SEEDS = 500, range(1, 6)
 TRAIN, VALIDATION, TEST, END = 200, 6000, 8000, 10_000
@@ -71,10 +72,14 @@ class Ours:
         return diagres.ESN(self.reservoir, 1, "mixed", alpha, gain=self.gain)
 
     def features(self, inputs: Tensor) -> Tensor:
-        return diagres.features.apply(self.model(0).features, self.reservoir, self.reservoir(inputs)[0])
+        return diagres.features.apply(
+            self.model(0).features, self.reservoir, self.reservoir(inputs)[0]
+        )
 
     def fit_and_predict(self, inputs: Tensor, targets: Tensor, alpha: float) -> Any:
-        return self.model(alpha).fit(inputs[:VALIDATION], targets[:VALIDATION], TRAIN).predict(inputs)
+        return (
+            self.model(alpha).fit(inputs[:VALIDATION], targets[:VALIDATION], TRAIN).predict(inputs)
+        )
 
 
 class Theirs:
@@ -89,10 +94,10 @@ class Theirs:
             "bias": log_uniform(rng, 0.1, 2.0),
         }
 
-    def __init__(self, settings: Settings, seed: int, inputs: int = 1) -> None:
-        bias = settings["bias"] * np.random.default_rng(seed).uniform(-1, 1, UNITS)
+    def __init__(self, settings: Settings, seed: int, inputs: int = 1, units: int = UNITS) -> None:
+        bias = settings["bias"] * np.random.default_rng(seed).uniform(-1, 1, units)
         weights = {"Win": reservoirpy.mat_gen.uniform, "input_connectivity": 1.0, "bias": bias}
-        self.node = reservoirpy.nodes.Reservoir(UNITS, seed=seed, **settings | weights)
+        self.node = reservoirpy.nodes.Reservoir(units, seed=seed, **settings | weights)
         self.node.initialize(np.zeros((1, inputs)))
 
     def features(self, inputs: Any) -> Tensor:
@@ -101,7 +106,9 @@ class Theirs:
 
     def fit_and_predict(self, inputs: Tensor, targets: Tensor, alpha: float) -> Any:
         # Its fastest solver where that is safe, and its accurate one otherwise.
-        model = self.node >> reservoirpy.nodes.Ridge(alpha, solver="normal" if alpha > 1e-7 else "qr")
+        model = self.node >> reservoirpy.nodes.Ridge(
+            alpha, solver="normal" if alpha > 1e-7 else "qr"
+        )
         self.node.reset()
         model.fit(inputs[:VALIDATION].numpy(), targets[:VALIDATION].numpy(), warmup=TRAIN)
         self.node.reset()
@@ -124,10 +131,52 @@ def evaluate(side: Any, name: str, inputs: Tensor, targets: Tensor, budget: int)
     for seed in SEEDS:
         candidate = side(best, seed)
         alpha = validate(candidate, inputs, targets)[1]
-        errors.append(nrmse(candidate.fit_and_predict(inputs, targets, alpha)[TEST:], targets[TEST:]))
+        errors.append(
+            nrmse(candidate.fit_and_predict(inputs, targets, alpha)[TEST:], targets[TEST:])
+        )
     time = compare({"": lambda: candidate.fit_and_predict(inputs, targets, alpha)}, rounds=3)[""]
     error = f"{statistics.mean(errors):.3g} ± {statistics.stdev(errors):.1g}"
     print(f"| {name} | {side.name} | {error} | {time:.2f} | {best} |", flush=True)
+
+
+def evaluate_vowels(side: Any, budget: int) -> None:
+    """250 units, pooled by mean and last step. Generalised cross-validation scores the settings."""
+    (train, labels), (test, test_labels) = vowels.load()
+
+    def run(settings: Settings, seed: int) -> tuple[float, float]:
+        if side is Ours:
+            options = settings | {"seed": seed}
+            gain = options.pop("gain")
+            reservoir = diagres.DeepReservoir(12, UNITS // 2, dtype=torch.float64, **options)
+            pool = diagres.SequenceClassifier(
+                reservoir, 9, "mixed", pooling=["mean", "last"], gain=gain
+            ).pool
+            pooled = [pool(train), pool(test)]
+        else:
+            peer = Theirs(settings, seed, 12, UNITS // 2)
+            states = [map(peer.features, part) for part in (train, test)]
+            pooled = [torch.stack([torch.cat([s.mean(0), s[-1]]) for s in part]) for part in states]
+        readout = diagres.Ridge(UNITS, 9).fit(pooled[0], np.eye(9)[labels])
+        assert readout.search is not None
+        return float(readout.search[1].min()), float(
+            (readout(pooled[1]).argmax(1).numpy() == test_labels).mean()
+        )
+
+    rng = np.random.default_rng(0)
+    best = min((side.draw(rng) for _ in range(budget)), key=lambda settings: run(settings, 0)[0])
+    accuracies = [run(best, seed)[1] for seed in SEEDS]
+    time = compare({"": lambda: run(best, 0)}, rounds=3)[""]
+    print(
+        f"| vowels | {side.name} | {statistics.mean(accuracies):.2%} | {time:.2f} | {best} |",
+        flush=True,
+    )
+    if side is Ours:
+        models = (
+            diagres.SequenceClassifier(diagres.DiagonalReservoir(12, UNITS, seed=s), 9)
+            for s in SEEDS
+        )
+        correct = [m.fit(train, labels).predict(test).numpy() == test_labels for m in models]
+        print(f"| vowels | defaults, 500 units | {np.mean(correct):.2%} | | |")
 
 
 def laser_with_defaults(inputs: Tensor, targets: Tensor) -> None:
@@ -136,19 +185,24 @@ def laser_with_defaults(inputs: Tensor, targets: Tensor) -> None:
         model = diagres.ESN(diagres.DiagonalReservoir(1, UNITS, seed=seed), 1, "mixed")
         model.fit(inputs[:VALIDATION], targets[:VALIDATION], TRAIN)
         errors.append(nrmse(model.predict(inputs)[TEST:], targets[TEST:]))
-    print(f"| laser | defaults, float32 | {statistics.mean(errors):.3g} | | worst {max(errors):.3g} |")
+    print(
+        f"| laser | defaults, float32 | {statistics.mean(errors):.3g} | | worst {max(errors):.3g} |"
+    )
 
 
 def main() -> None:
     tasks = load_tasks()
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("tasks", nargs="*", default=list(tasks))
+    parser.add_argument("tasks", nargs="*", default=[*tasks, "vowels"])
     parser.add_argument("--budget", type=int, default=60)
     options = parser.parse_args()
     print(hardware(), "\n\n| Task | Model | Test NRMSE | Fit and predict, s | Settings |")
     for name in options.tasks:
         for side in (Ours, Theirs):
-            evaluate(side, name, *tasks[name], options.budget)
+            if name == "vowels":
+                evaluate_vowels(side, options.budget)
+            else:
+                evaluate(side, name, *tasks[name], options.budget)
     laser_with_defaults(*tasks["laser"])
 
 

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from timing import Work
 from torch import Tensor
 
 import diagres
 from diagres_kernels import layout
+from timing import Work
 
 
 def check(name: str, found: Any, expected: Tensor, tolerance: float = 1e-4) -> None:
@@ -24,8 +24,9 @@ def check(name: str, found: Any, expected: Tensor, tolerance: float = 1e-4) -> N
 
 
 def jax_scan(reservoir: diagres.DiagonalReservoir, inputs: Tensor, backward: bool = False) -> Work:
-    """Compiled `jax.lax.scan`, time first, with the projection inside; the best of its unrollings."""
+    """Compiled `jax.lax.scan`, time first, with the projection inside and the best unrolling."""
     import jax
+
     from timing import compare
 
     weight = layout.unpack(reservoir.input_weight.detach(), reservoir.pairs)

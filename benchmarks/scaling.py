@@ -1,6 +1,6 @@
 """Cost against N and T: figure 2 of de Coudenhove et al., and the time and memory of a fit.
 
-    python benchmarks/scaling.py [--output DIRECTORY]
+python benchmarks/scaling.py [--output DIRECTORY]
 """
 
 import argparse
@@ -12,10 +12,10 @@ from typing import Any
 
 import torch
 from matplotlib.figure import Figure
-from timing import compare, hardware
 from tqdm import tqdm
 
 import diagres
+from timing import compare, hardware
 
 SIZES = [32, 64, 128, 256, 512, 1024, 2048]
 LENGTHS = [10_000, 30_000, 100_000, 300_000, 1_000_000, 3_000_000]
@@ -38,7 +38,9 @@ def paper_costs(size: int) -> dict[str, float]:
     readout = diagres.Ridge(size, 1).fit(torch.randn(9, size), torch.randn(9))
     works = {
         "generation: dense": lambda: diagres.DenseReservoir(1, size),
-        "generation: diagonalised": lambda: diagres.DiagonalReservoir.from_dense(diagres.DenseReservoir(1, size, dtype=torch.float64)),
+        "generation: diagonalised": lambda: diagres.DiagonalReservoir.from_dense(
+            diagres.DenseReservoir(1, size, dtype=torch.float64)
+        ),
         "generation: direct": lambda: diagres.DiagonalReservoir(1, size),
         "step: dense": lambda: dense.step(input_t, state),
         "step: diagonal": lambda: diagonal.step(input_t, state),
@@ -54,10 +56,19 @@ def model_costs(size: int, steps: int) -> dict[str, float]:
     return compare({"fit": fit, "predict": lambda: model.predict(series)}, rounds=3)
 
 
-def draw(ax: Any, values: list[int], rows: list[dict[str, float]], axis: str, title: str, prefix: str = "") -> None:
+def draw(
+    ax: Any,
+    values: list[int],
+    rows: list[dict[str, float]],
+    axis: str,
+    title: str,
+    prefix: str = "",
+) -> None:
     for name in rows[0]:
         if name.startswith(prefix):
-            ax.loglog(values, [row[name] for row in rows], marker="o", label=name.rpartition(": ")[2])
+            ax.loglog(
+                values, [row[name] for row in rows], marker="o", label=name.rpartition(": ")[2]
+            )
             print(title, name, {v: f"{row[name]:.2g}" for v, row in zip(values, rows, strict=True)})
     ax.set(xlabel=axis, ylabel="seconds", title=title)
     ax.legend()
@@ -72,10 +83,15 @@ def main() -> None:
     print(hardware())
     # First, because a child process inherits its parent's peak.
     for dtype, features in [(torch.float32, None), (torch.float64, None), (torch.float32, "tanh")]:
-        megabytes = subprocess.check_output([sys.executable, "-c", PEAK_MEMORY.format(dtype, features)])
-        print(f"fit and predict, N = 1024, T = 1e6, {dtype}, features={features}: {float(megabytes):.0f} MB")
+        megabytes = subprocess.check_output(
+            [sys.executable, "-c", PEAK_MEMORY.format(dtype, features)]
+        )
+        print(f"N = 1024, T = 1e6, {dtype}, features={features}: {float(megabytes):.0f} MB")
 
-    figure, rows = Figure(figsize=(11, 3.3), layout="constrained"), [paper_costs(n) for n in tqdm(SIZES)]
+    figure, rows = (
+        Figure(figsize=(11, 3.3), layout="constrained"),
+        [paper_costs(n) for n in tqdm(SIZES)],
+    )
     for ax, part in zip(figure.subplots(1, 3), ["generation", "step", "readout"], strict=True):
         draw(ax, SIZES, rows, "N", part, part)
     figure.axes[2].sharey(figure.axes[1])
@@ -83,7 +99,9 @@ def main() -> None:
 
     figure = Figure(figsize=(9, 3.3), layout="constrained")
     left, right = figure.subplots(1, 2)
-    draw(left, SIZES, [model_costs(n, 100_000) for n in tqdm(SIZES)], "N", "linear ESN, T = 100,000")
+    draw(
+        left, SIZES, [model_costs(n, 100_000) for n in tqdm(SIZES)], "N", "linear ESN, T = 100,000"
+    )
     draw(right, LENGTHS, [model_costs(1024, t) for t in tqdm(LENGTHS)], "T", "linear ESN, N = 1024")
     figure.savefig(directory / "scaling.png", dpi=90)
 

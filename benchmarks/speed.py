@@ -1,6 +1,6 @@
 """The CPU targets, each as a ratio measured side by side on two threads.
 
-    python benchmarks/speed.py [forward gradients ...]
+python benchmarks/speed.py [forward gradients ...]
 """
 
 import functools
@@ -10,25 +10,31 @@ import sys
 from collections.abc import Callable
 
 import numpy as np
-import peers
 import torch
-from timing import Work, compare, hardware, seconds
 
 import diagres
+import peers
+from timing import Work, compare, hardware, seconds
 
 LARGE = [(1, 100_000, 1024), (16, 4096, 512)]
 SMALL = [(32, 256, 128), (1, 1_000_000, 16)]
 
 
-def report(work: str, ours: float, peer: str, theirs: float, target: float, at_most: bool = False) -> None:
+def report(
+    work: str, ours: float, peer: str, theirs: float, target: float, at_most: bool = False
+) -> None:
     ratio = ours / theirs if at_most else theirs / ours
     met = ratio <= target if at_most else ratio >= target
-    wording = f"{ratio:.2f}× the time | ≤ {target}×" if at_most else f"{ratio:.1f}× as fast | ≥ {target}×"
+    wording = (
+        f"{ratio:.2f}× the time | ≤ {target}×" if at_most else f"{ratio:.1f}× as fast | ≥ {target}×"
+    )
     times = f"{1e3 * ours:.3g} | {peer} | {1e3 * theirs:.5g}"
     print(f"| {work} | {times} | {wording}{'' if met else ' (missed)'} |", flush=True)
 
 
-def reservoir_and_inputs(shape: tuple[int, int, int]) -> tuple[diagres.DiagonalReservoir, torch.Tensor]:
+def reservoir_and_inputs(
+    shape: tuple[int, int, int],
+) -> tuple[diagres.DiagonalReservoir, torch.Tensor]:
     return diagres.DiagonalReservoir(1, shape[2], seed=0), torch.randn(*shape[:2], 1)
 
 
@@ -39,7 +45,10 @@ def allocate_and_fill(shape: tuple[int, int, int]) -> None:
 def forward() -> None:
     for shape in LARGE + SMALL:
         reservoir, inputs = reservoir_and_inputs(shape)
-        works = {"ours": functools.partial(reservoir, inputs), "jax": peers.jax_scan(reservoir, inputs)}
+        works: dict[str, Work] = {
+            "ours": functools.partial(reservoir, inputs),
+            "jax": peers.jax_scan(reservoir, inputs),
+        }
         times = compare(works | {"fill": functools.partial(allocate_and_fill, shape)})
         row = functools.partial(report, f"Forward {shape}", times["ours"])
         row("`jax.lax.scan`", times["jax"], 4 if shape in LARGE else 1)
@@ -52,7 +61,13 @@ def reservoirpy() -> None:
         reservoir, inputs = reservoir_and_inputs(shape)
         peers.reservoirpy_run(shape[2], inputs[:, :10])()  # starts its workers
         ours = compare({"ours": functools.partial(reservoir, inputs)})["ours"]
-        report(f"Forward {shape}", ours, "ReservoirPy", seconds(peers.reservoirpy_run(shape[2], inputs)), 80)
+        report(
+            f"Forward {shape}",
+            ours,
+            "ReservoirPy",
+            seconds(peers.reservoirpy_run(shape[2], inputs)),
+            80,
+        )
 
 
 def with_gradients(function: Callable[..., torch.Tensor], arguments: list[torch.Tensor]) -> Work:
@@ -67,9 +82,20 @@ def gradients() -> None:
         x = torch.randn(batch, steps, hidden // 2, dtype=torch.complex64)
         works = {"ours": with_gradients(diagres.scan, [eigenvalues, x])}
         works["peer"] = with_gradients(*peers.philtorch_scan(eigenvalues, x))
-        peers.check("philtorch's gradient", works["peer"]()[0].view(batch, -1).sum(0), works["ours"]()[0], 1e-3)
+        peers.check(
+            "philtorch's gradient",
+            works["peer"]()[0].view(batch, -1).sum(0),
+            works["ours"]()[0],
+            1e-3,
+        )
         times = compare(works, rounds=3)
-        report(f"`scan` and its gradients {batch, steps, hidden}", times["ours"], "philtorch", times["peer"], 8)
+        report(
+            f"`scan` and its gradients {batch, steps, hidden}",
+            times["ours"],
+            "philtorch",
+            times["peer"],
+            8,
+        )
 
 
 def denormals() -> None:
@@ -77,7 +103,14 @@ def denormals() -> None:
     impulse = torch.zeros_like(inputs)
     impulse[:, 0] = 1
     times = compare({"impulse": lambda: reservoir(impulse), "noise": lambda: reservoir(inputs)})
-    report(f"Impulse, then silence {LARGE[1]}", times["impulse"], "random input", times["noise"], 1.3, True)
+    report(
+        f"Impulse, then silence {LARGE[1]}",
+        times["impulse"],
+        "random input",
+        times["noise"],
+        1.3,
+        True,
+    )
 
 
 def fit() -> None:
@@ -87,17 +120,26 @@ def fit() -> None:
     targets = np.roll(inputs, 5, 0)
     peer = peers.reservoirpy_node(1024) >> Ridge(1e-2)
     theirs = seconds(lambda: peer.fit(inputs, targets, warmup=100))
-    peers.check("ReservoirPy's fit", peer.run(inputs[:500])[300:], torch.from_numpy(targets[300:500]))
-    model = diagres.ESN(diagres.DiagonalReservoir(1, 1024, seed=0, dtype=torch.float64), 1, alpha=1e-2)
+    peers.check(
+        "ReservoirPy's fit", peer.run(inputs[:500])[300:], torch.from_numpy(targets[300:500])
+    )
+    model = diagres.ESN(
+        diagres.DiagonalReservoir(1, 1024, seed=0, dtype=torch.float64), 1, alpha=1e-2
+    )
     ours = compare({"fit": lambda: model.fit(inputs, targets, 100)})["fit"]
     peers.check("our fit", model.predict(inputs[:500])[300:], torch.from_numpy(targets[300:500]))
     report("`ESN.fit`, float64, N = 1024, T = 100,000", ours, "ReservoirPy", theirs, 60)
 
 
 def step() -> None:
-    diagonal, dense = diagres.DiagonalReservoir(1, 1024, seed=0), diagres.DenseReservoir(1, 1024, seed=0)
+    diagonal, dense = (
+        diagres.DiagonalReservoir(1, 1024, seed=0),
+        diagres.DenseReservoir(1, 1024, seed=0),
+    )
     input_t, state = torch.randn(1, 1), torch.randn(1, 1024)
-    times = compare({"ours": lambda: diagonal.step(input_t, state), "dense": lambda: dense.step(input_t, state)})
+    times = compare(
+        {"ours": lambda: diagonal.step(input_t, state), "dense": lambda: dense.step(input_t, state)}
+    )
     report("`step`, N = 1024", times["ours"], "the dense step", times["dense"], 3)
 
 
@@ -107,7 +149,8 @@ def start_up() -> None:
         "diagres.DiagonalReservoir(1, 128)(torch.ones(100, 1)); print(time.perf_counter() - start)"
     )
     times = [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(6)]
-    print(f"| Import and first call, kernels cached | {1e3 * statistics.median(times[1:]):.0f} | | | | < 1500 ms |")
+    first_call = statistics.median(times[1:])
+    print(f"| Import and first call, kernels cached | {1e3 * first_call:.0f} | | | | < 1500 ms |")
     building = compare({"": lambda: diagres.DiagonalReservoir(1, 100_000)})[""]
     print(f"| Build 100,000 units | {1e3 * building:.0f} | | | | < 1000 ms |")
     reservoir = diagres.DiagonalReservoir(1, 1000)

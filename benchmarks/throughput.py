@@ -14,13 +14,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import peers
 import torch
 from matplotlib.figure import Figure
-from timing import Work, compare, hardware
 from torch import Tensor
 
 import diagres
+import peers
+from timing import Work, compare, hardware
 
 Shape = tuple[int, int, int]
 SHAPES = {
@@ -32,7 +32,9 @@ MAX_SEQUENTIAL_STEPS = 20_000
 TRAFFIC = {"reservoir": (1, 3), "scan": (2, 5)}
 
 
-def differentiated(run: Callable[..., Tensor], arguments: list[Tensor], leaves: list[Tensor], backward: bool) -> Work:
+def differentiated(
+    run: Callable[..., Tensor], arguments: list[Tensor], leaves: list[Tensor], backward: bool
+) -> Work:
     if not backward:
         return torch.no_grad()(lambda: run(*arguments))
     for leaf in leaves:
@@ -70,7 +72,9 @@ def prepare_scan(name: str, shape: Shape, device: str, backward: bool) -> Work:
     run: Callable[..., Tensor] = diagres.scan
     arguments = [0.9 * x[0, 0].sgn(), x]
     if name != "diagres":
-        run, arguments = (peers.philtorch_scan if name == "philtorch" else peers.accelerated_scan)(*arguments)
+        run, arguments = (peers.philtorch_scan if name == "philtorch" else peers.accelerated_scan)(
+            *arguments
+        )
     return differentiated(run, arguments, arguments, backward)
 
 
@@ -100,16 +104,27 @@ def peak_megabytes(work: Work, device: str) -> float | None:
     return high_water_mark() - resident
 
 
-def measure(kind: str, name: str, shape: Shape, device: str, backward: bool, copy_rate: float) -> dict[str, Any]:
+def measure(
+    kind: str, name: str, shape: Shape, device: str, backward: bool, copy_rate: float
+) -> dict[str, Any]:
     size = 4 * shape[0] * shape[1] * shape[2]
     try:
-        diagres._checks.fits_in_memory("it", size, "too large", torch.device(device), copies=8 if backward else 3)
-        work = (prepare_scan if kind == "scan" else prepare_reservoir)(name, shape, device, backward)
+        diagres._checks.fits_in_memory(
+            "it", size, "too large", torch.device(device), copies=8 if backward else 3
+        )
+        work = (prepare_scan if kind == "scan" else prepare_reservoir)(
+            name, shape, device, backward
+        )
         time, peak = compare({name: work}, device, rounds=3)[name], peak_megabytes(work, device)
     except (ImportError, NotImplementedError, MemoryError, torch.OutOfMemoryError) as error:
         return {"skipped": str(error).splitlines()[0][:100]}
     rate = TRAFFIC[kind][backward] * size / time / 1e9
-    return {"steps_per_second": shape[0] * shape[1] / time, "gb_per_second": rate, "share_of_copy": rate / copy_rate, "peak_mb": peak}
+    return {
+        "steps_per_second": shape[0] * shape[1] / time,
+        "gb_per_second": rate,
+        "share_of_copy": rate / copy_rate,
+        "peak_mb": peak,
+    }
 
 
 def table_row(row: dict[str, Any]) -> str:
@@ -117,16 +132,19 @@ def table_row(row: dict[str, Any]) -> str:
     if "skipped" in row:
         return f"{start} skipped: {row['skipped']} | | | |"
     peak = "" if row["peak_mb"] is None else f"{row['peak_mb']:.0f}"
-    return f"{start} {row['steps_per_second']:.3g} | {row['gb_per_second']:.2f} | {row['share_of_copy']:.0%} | {peak} |"
+    rates = "{steps_per_second:.3g} | {gb_per_second:.2f} | {share_of_copy:.0%}".format(**row)
+    return f"{start} {rates} | {peak} |"
 
 
-def plot(rows: list[dict[str, Any]], shapes: list[Shape], title: str) -> Figure:
+def plot(rows: list[dict[str, Any]], shapes: list[Any], title: str) -> Figure:
     figure = Figure(figsize=(11, 8), layout="constrained")
     figure.suptitle(title)
     panels = itertools.product(CONTENDERS, ["forward", "forward and backward"])
     for ax, (kind, direction) in zip(figure.subplots(2, 2, sharex=True).flat, panels, strict=True):
         for colour, name in enumerate(CONTENDERS[kind]):
-            found = [r for r in rows if (r["kind"], r["pass"], r["name"]) == (kind, direction, name)]
+            found = [
+                r for r in rows if (r["kind"], r["pass"], r["name"]) == (kind, direction, name)
+            ]
             if any("skipped" not in r for r in found):
                 ax.semilogy([r.get("steps_per_second") for r in found], f"C{colour}o", label=name)
         ax.set(title=f"{kind}, {direction}", ylabel="steps a second")
@@ -138,8 +156,12 @@ def plot(rows: list[dict[str, Any]], shapes: list[Shape], title: str) -> Figure:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--device", choices=SHAPES, default="cuda" if torch.cuda.is_available() else "cpu")
-    parser.add_argument("--shape", type=int, nargs=3, action="append", metavar=("BATCH", "TIME", "HIDDEN"))
+    parser.add_argument(
+        "--device", choices=SHAPES, default="cuda" if torch.cuda.is_available() else "cpu"
+    )
+    parser.add_argument(
+        "--shape", type=int, nargs=3, action="append", metavar=("BATCH", "TIME", "HIDDEN")
+    )
     parser.add_argument("--output", type=Path, default=Path("outputs"))
     options = parser.parse_args()
     device, shapes = options.device, list(map(tuple, options.shape or SHAPES[options.device]))
@@ -147,14 +169,28 @@ def main() -> None:
         parser.error("there is no GPU here; use --device cpu")
 
     source, target = torch.ones(2, 2**26, device=device)
-    copy_rate = 2 * source.nbytes / compare({"": functools.partial(target.copy_, source)}, device)[""] / 1e9
+    copy_rate = (
+        2 * source.nbytes / compare({"": functools.partial(target.copy_, source)}, device)[""] / 1e9
+    )
     del source, target
     title, rows = f"{hardware(device)}; a copy moves {copy_rate:.0f} GB/s", []
-    lines = [title, "", "| Shape | Pass | Work | Library | Steps/s | GB/s | Of a copy | Peak MB |", "|---" * 8 + "|"]
+    lines = [
+        title,
+        "",
+        "| Shape | Pass | Work | Library | Steps/s | GB/s | Of a copy | Peak MB |",
+        "|---" * 8 + "|",
+    ]
     print("\n".join(lines))
-    for shape, backward, (kind, names) in itertools.product(shapes, (False, True), CONTENDERS.items()):
+    for shape, backward, (kind, names) in itertools.product(
+        shapes, (False, True), CONTENDERS.items()
+    ):
         for name in names:
-            row = {"shape": shape, "pass": "forward and backward" if backward else "forward", "kind": kind, "name": name}
+            row = {
+                "shape": shape,
+                "pass": "forward and backward" if backward else "forward",
+                "kind": kind,
+                "name": name,
+            }
             rows.append(row | measure(kind, name, shape, device, backward, copy_rate))
             print(table_row(rows[-1]), flush=True)
 

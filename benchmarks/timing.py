@@ -40,6 +40,10 @@ def hardware(device: str = "cpu") -> str:
     if torch.device(device).type == "cuda":
         return f"{torch.cuda.get_device_name(device)}, torch {torch.__version__}"
     info = Path("/proc/cpuinfo")
-    names = [line for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
+    names = (
+        [line for line in info.read_text().splitlines() if "model name" in line]
+        if info.exists()
+        else []
+    )
     name = names[0].partition(": ")[2] if names else platform.machine()
     return f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}"

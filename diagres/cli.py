@@ -36,8 +36,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             _forecast(options)
     except _USER_ERRORS as error:
-        has_path = isinstance(error, OSError) and error.filename
-        _say("error", f"{error.filename}: {error.strerror}" if has_path else error)  # type: ignore[attr-defined]
+        if isinstance(error, OSError) and error.filename:
+            _say("error", f"{error.filename}: {error.strerror}")
+        else:
+            _say("error", error)
         return 2
     except KeyboardInterrupt:
         return 130

@@ -117,7 +117,8 @@ def warn_if_diverging(series: Tensor, future: Tensor) -> None:
     margin = _DIVERGED * (high - low) + 1e-9 * high.abs()
     outside = ~((future >= low - margin) & (future <= high + margin))
     if outside.any():
-        message = f"the forecast diverges: it is far outside the data from step {int(outside.int().argmax()) + 1}"
+        step = int(outside.int().argmax()) + 1
+        message = f"the forecast diverges: it is far outside the data from step {step}"
         warnings.warn(f"{message}; use a shorter horizon", stacklevel=2)
 
 

@@ -1,4 +1,4 @@
-"""Memory curves: Ballarin et al.'s comparison of methods, and figures 6 and 7 of de Coudenhove et al."""
+"""Ballarin et al.'s comparison of methods, and figures 6 and 7 of de Coudenhove et al."""
 
 import argparse
 import math
@@ -21,20 +21,29 @@ def panels() -> Figure:
 
 
 def dense(units: int, seed: int, connectivity: float = 1.0) -> DenseReservoir:
-    return DenseReservoir(1, units, connectivity=connectivity, spectral_radius=1.0, seed=seed, dtype=torch.float64)
+    return DenseReservoir(
+        1, units, connectivity=connectivity, spectral_radius=1.0, seed=seed, dtype=torch.float64
+    )
 
 
 def measured(reservoirs: list[Reservoir], lags: int) -> torch.Tensor:
     """At a spectral radius of 1 only the empirical method applies."""
     samples = max(2000, 4 * reservoirs[0].hidden_size)
-    return torch.stack([memory_curve(r, lags, "empirical", samples=samples) for r in reservoirs]).mean(0)
+    return torch.stack(
+        [memory_curve(r, lags, "empirical", samples=samples) for r in reservoirs]
+    ).mean(0)
 
 
 def compare_methods() -> Figure:
     figure = panels()
-    for ax, topology in zip(figure.axes, tqdm(["gaussian", "uniform", "sparse", "orthogonal"]), strict=True):
+    for ax, topology in zip(
+        figure.axes, tqdm(["gaussian", "uniform", "sparse", "orthogonal"]), strict=True
+    ):
         reservoir = DenseReservoir(1, 100, topology, seed=0, dtype=torch.float64)
-        curves = {m: memory_curve(reservoir, 150, m) for m in ("naive", "empirical", "osm", "osm+", "exact")}
+        curves = {
+            m: memory_curve(reservoir, 150, m)
+            for m in ("naive", "empirical", "osm", "osm+", "exact")
+        }
         plot_memory(curves, ax).set_title(f"{topology}, N = 100, radius 0.9")
         gaps = {m: round(float((c - curves["exact"]).abs().max()), 3) for m, c in curves.items()}
         tqdm.write(f"{topology}: largest gap to the exact curve {gaps}")
@@ -49,7 +58,10 @@ def compare_spectra(sizes: list[int], seeds: range) -> tuple[Figure, dict[int, i
         curves = {"normal": measured([dense(units, seed) for seed in seeds], lags)}
         for name in ("uniform", "golden", "random_matrix"):
             reservoirs: list[Reservoir] = [
-                DiagonalReservoir(1, units, name, 1.0, basis="random", seed=seed, dtype=torch.float64) for seed in seeds
+                DiagonalReservoir(
+                    1, units, name, 1.0, basis="random", seed=seed, dtype=torch.float64
+                )
+                for seed in seeds
             ]
             curves[name] = measured(reservoirs, lags)
         plot_memory(curves, ax).set_title(f"N = {units}")
@@ -65,7 +77,9 @@ def compare_connectivities(halfway: dict[int, int], seeds: range) -> Figure:
         rows, refused = [], []
         for connectivity in CONNECTIVITIES:
             originals = [dense(units, seed, connectivity) for seed in seeds]
-            rows.append([float(measured([*originals], lag + 1)[lag]), forced_memory(originals, lag)])
+            rows.append(
+                [float(measured([*originals], lag + 1)[lag]), forced_memory(originals, lag)]
+            )
             refused.append(sum(map(is_refused, originals)) / len(seeds))
         ax.semilogx(CONNECTIVITIES, rows, marker="o", label=["normal", "diagonalised by force"])
         ax.semilogx(CONNECTIVITIES, refused, ":", color="0.4", label="share refused")
@@ -78,7 +92,11 @@ def forced_memory(originals: list[DenseReservoir], lag: int) -> float:
     total = 0.0
     for original in originals:
         try:
-            total += float(measured([DiagonalReservoir.from_dense(original, max_condition=math.inf)], lag + 1)[lag])
+            total += float(
+                measured([DiagonalReservoir.from_dense(original, max_condition=math.inf)], lag + 1)[
+                    lag
+                ]
+            )
         except (ValueError, torch.linalg.LinAlgError):  # a singular basis gives no model at all
             continue
     return total / len(originals)
@@ -102,7 +120,9 @@ def main() -> None:
     compare_methods().savefig(options.output / "memory_methods.png", dpi=90)
     figure, halfway = compare_spectra(options.sizes, range(options.seeds))
     figure.savefig(options.output / "memory_spectra.png", dpi=90)
-    compare_connectivities(halfway, range(options.seeds)).savefig(options.output / "memory_connectivity.png", dpi=90)
+    compare_connectivities(halfway, range(options.seeds)).savefig(
+        options.output / "memory_connectivity.png", dpi=90
+    )
 
 
 if __name__ == "__main__":

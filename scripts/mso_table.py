@@ -1,7 +1,7 @@
 """Table 2 of de Coudenhove et al.: test RMSE on multiple superimposed oscillators.
 
-    python scripts/mso_table.py                  # the paper's grid
-    python scripts/mso_table.py --protocol wide  # alpha down to 1e-26
+python scripts/mso_table.py                  # the paper's grid
+python scripts/mso_table.py --protocol wide  # alpha down to 1e-26
 """
 
 import argparse
@@ -38,8 +38,12 @@ SMALLEST_ALPHA_EXPONENT = {"paper": -11, "wide": -26}
 
 def build(method: str, leak: float, radius: float, seed: int) -> diagres.Reservoir:
     if method not in ("normal", "diagonalized"):
-        return diagres.DiagonalReservoir(1, 100, method, radius, leak, basis="random", seed=seed, dtype=torch.float64)
-    dense = diagres.DenseReservoir(1, 100, spectral_radius=radius, leak_rate=leak, seed=seed, dtype=torch.float64)
+        return diagres.DiagonalReservoir(
+            1, 100, method, radius, leak, basis="random", seed=seed, dtype=torch.float64
+        )
+    dense = diagres.DenseReservoir(
+        1, 100, spectral_radius=radius, leak_rate=leak, seed=seed, dtype=torch.float64
+    )
     return dense if method == "normal" else diagres.DiagonalReservoir.from_dense(dense)
 
 
@@ -72,10 +76,15 @@ def main() -> None:
     table = errors.mean(1).T
     print("| Task | " + " | ".join(METHODS) + " |\n" + "|---" * 7 + "|")
     for task, row in enumerate(zip(table, PAPER, strict=True), 1):
-        cells = [f"{ours:.1e}" + f" ({paper:.1e})" * (options.protocol == "paper") for ours, paper in zip(*row, strict=True)]
+        cells = [
+            f"{ours:.1e}" + f" ({paper:.1e})" * (options.protocol == "paper")
+            for ours, paper in zip(*row, strict=True)
+        ]
         print(f"| MSO{task} | {' | '.join(cells)} |")
     ratios = table / PAPER
-    print(f"\nours / paper: {ratios.min():.2g} to {ratios.max():.2g}, median {np.median(ratios):.2g}")
+    print(
+        f"\nours / paper: {ratios.min():.2g} to {ratios.max():.2g}, median {np.median(ratios):.2g}"
+    )
     print(f"cells over 10× worse: {(ratios > 10).sum()}; over 10× better: {(ratios < 0.1).sum()}")
     print(f"{time.perf_counter() - start:.0f} s")
 

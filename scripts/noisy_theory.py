@@ -64,9 +64,7 @@ def main() -> None:
             )
             ax.loglog(VARIANCES, theory[:, shown], style)[0].set_label(method)
             gap = (theory / simulated - 1)[2:, shown].abs().max()
-            print(
-                f"{topology}, n={units}, T={samples}, {method}: within {gap:.1%} for variance ≥ 0.01"
-            )
+            print(f"{topology}, n={units}, T={samples}, {method}: within {gap:.1%} from 0.01 up")
         ax.set(title=f"{topology}, n = {units}, T = {samples}", xlabel="noise variance")
         ax.set_ylabel("MSE (test above training)" if units < samples else "test MSE")
         ax.legend()

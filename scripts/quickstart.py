@@ -21,26 +21,38 @@ def main() -> None:
     laser = torch.from_numpy(santafe_laser()).float()
     laser = (laser - laser[:TRAIN_END].mean()) / laser[:TRAIN_END].std()
     inputs, targets = laser[:-1], laser[1:]
-    dense = diagres.DenseReservoir(1, UNITS, activation="tanh", input_scaling=0.5, bias=True, seed=0)
+    dense = diagres.DenseReservoir(
+        1, UNITS, activation="tanh", input_scaling=0.5, bias=True, seed=0
+    )
     models = {
         "diagonal": diagres.ESN(diagres.DiagonalReservoir(1, UNITS, seed=0), 1, features="mixed"),
         "dense": diagres.ESN(dense, 1),
     }
 
-    print(f"Santa Fe laser, next step, {UNITS} units\n{'model':10}{'test NRMSE':>12}{'fit and predict':>18}")
+    print(
+        f"Santa Fe laser, next step, {UNITS} units\n"
+        f"{'model':10}{'test NRMSE':>12}{'fit and predict':>18}"
+    )
     forecasts = {}
     for name, model in models.items():
-        model.fit(inputs[:1000], targets[:1000], WASHOUT)  # loads the kernels, or compiles them once
+        model.fit(
+            inputs[:1000], targets[:1000], WASHOUT
+        )  # loads the kernels, or compiles them once
         start = time.perf_counter()
         model.fit(inputs[:TRAIN_END], targets[:TRAIN_END], WASHOUT)
         forecast = model.predict(inputs)[TEST_START:]
         elapsed = time.perf_counter() - start
-        print(f"{name:10}{diagres.analysis.nrmse(forecast, targets[TEST_START:]):12.4f}{elapsed:16.2f} s")
+        error = diagres.analysis.nrmse(forecast, targets[TEST_START:])
+        print(f"{name:10}{error:12.4f}{elapsed:16.2f} s")
         forecasts[name] = forecast[:500]
 
     figure = Figure(figsize=(10, 3), layout="constrained")
-    ax = diagres.analysis.plot_forecast(targets[TEST_START:][:500], forecasts, figure.subplots(), start=TEST_START)
-    ax.set(ylabel="standardised intensity", title="Santa Fe laser, one step ahead, on held-out data")
+    ax = diagres.analysis.plot_forecast(
+        targets[TEST_START:][:500], forecasts, figure.subplots(), start=TEST_START
+    )
+    ax.set(
+        ylabel="standardised intensity", title="Santa Fe laser, one step ahead, on held-out data"
+    )
     directory.mkdir(parents=True, exist_ok=True)
     figure.savefig(directory / "laser.png", dpi=100)
     print(f"wrote {directory / 'laser.png'}")

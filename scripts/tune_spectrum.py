@@ -19,7 +19,11 @@ def noisy_sines(seed: int) -> tuple[Tensor, Tensor]:
     return (clean + 0.01 * noise)[:-HORIZON], clean[HORIZON:]
 
 
-def error(reservoir: diagres.DiagonalReservoir, fitted: tuple[Tensor, Tensor], scored: tuple[Tensor, Tensor]) -> Tensor:
+def error(
+    reservoir: diagres.DiagonalReservoir,
+    fitted: tuple[Tensor, Tensor],
+    scored: tuple[Tensor, Tensor],
+) -> Tensor:
     """Fit a readout on one series, and return its RMSE on another."""
     states = reservoir(torch.stack([fitted[0], scored[0]]))[0][:, WASHOUT:]
     weight, bias = diagres.ridge_solve(states[0], fitted[1][WASHOUT:], alpha=1e-6)

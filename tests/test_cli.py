@@ -86,10 +86,16 @@ def test_divergence_warns():
         ("forecast in.csv --column a --output in.csv", "overwrite the input"),
         ("forecast in.csv --column a --output no/out.csv", "directory that exists"),
         ("fit --config missing.yaml", "missing.yaml"),
+        (
+            "test --model StackModule --data TaskData --data.name mso --ckpt_path in.csv",
+            "checkpoint",
+        ),
         ("fit --model ClosedFormModule --data TaskData --data.name sine", "name must be one of"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:LightningCLI's args")
+@pytest.mark.filterwarnings(
+    "ignore:LightningCLI's args", "ignore:::lightning", "ignore:::jsonargparse"
+)
 def test_mistakes_get_one_line(arguments, message, capsys, tmp_path):
     (tmp_path / "in.csv").write_text("a,b\n" + "1.5,2\n" * 40)
     assert cli.main(arguments.split()) == 2

@@ -52,7 +52,7 @@ def grid_search(
     Scaling the input by s scales linear states by s, which is the same as dividing alpha by s².
 
     Args:
-        reservoirs: float64 candidates, under any keys.
+        reservoirs: the candidates, under any keys.
         splits: the steps at which training, validation and test begin in the one series.
         input_scalings: factors on each reservoir's input weights; it must be linear and unbiased.
         solver: "qr", or "cholesky" to work from the Gram matrix.
@@ -82,10 +82,11 @@ def grid_search(
             raise ValueError(
                 f"inputs must have {len(goal)} steps like the targets, got {len(drive)}"
             )
-        states = reservoir(drive.to(reservoir.device))[0]
+        reservoir = systems.in_float64(reservoir)
+        states = reservoir(drive)[0]
         if isinstance(reservoir, DiagonalReservoir):
             states = reservoir.to_dense_states(states)
-        _checks.finite(f"the states of {key!r}", states := states.cpu())
+        _checks.finite(f"the states of {key!r}", states)
         statistics = kind.of(torch.cat([states, goal], 1)[train:validation])
         weights, biases = RidgePath.of(statistics, reservoir.hidden_size).readouts(penalties)
         predictions = (states[validation:] @ weights.transpose(0, 1).flatten(1)).unflatten(

@@ -58,7 +58,7 @@ def linear_system(reservoir: Reservoir) -> tuple[Tensor, Tensor, float]:
     """Return W, the input weights (N,) and the radius of a stable linear one-input reservoir."""
     if not isinstance(reservoir, DiagonalReservoir | DenseReservoir):
         raise ValueError(
-            f"this analysis assumes a linear reservoir, got the nonlinear {type(reservoir).__name__}"
+            f"this analysis assumes a linear reservoir, got {type(reservoir).__name__}"
         )
     check_one_input(reservoir)
     dense = (

@@ -15,8 +15,9 @@ def leaky_reservoir(
     input_size: int, hidden_size: int, leak_rate: float = 0.3, **options: Any
 ) -> DenseReservoir:
     """The leaky tanh ESN, with sparse uniform weights. ``leak_rate=1`` is the fully leaky one."""
-    defaults = {"topology": "uniform", "connectivity": 0.1, "activation": "tanh"}
-    return DenseReservoir(input_size, hidden_size, leak_rate=leak_rate, **defaults | options)
+    defaults: dict[str, Any] = {"topology": "uniform", "connectivity": 0.1, "activation": "tanh"}
+    options = defaults | options
+    return DenseReservoir(input_size, hidden_size, leak_rate=leak_rate, **options)
 
 
 class ChaoticReservoir(Reservoir):

@@ -13,10 +13,10 @@ from diagres.reservoirs.base import Scaling, draw_input_weight
 
 
 class TimeDelayReservoir(Reservoir):
-    """``x[k] = inertia·x[k-1] + (1 - inertia)·tanh(feedback_gain·x[k-N-1] + masked input + offset)``.
+    """``x[k] = inertia·x[k-1] + (1 - inertia)·tanh(feedback_gain·x[k-N-1] + input + offset)``.
 
-    Each input is held for N samples of the node, which are the states. The loop is one sample
-    longer than that, so each virtual node hears its neighbour. ``input_weight`` is the mask. The
+    Each masked input is held for N samples of the node, which are the states. The loop is one
+    sample longer, so each virtual node hears its neighbour. ``input_weight`` is the mask. The
     carried state is [the last N samples, the one before them].
     """
 

@@ -20,7 +20,8 @@ NUMBERS = {".": _number(r"\.", ","), ",": _number(",", r"\.")}
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?(?: ?(?:z|utc|[-+]\d\d:?\d\d))?"
 _DAY = (
-    rf"\d{{1,4}}([-/.]) ?\d{{1,2}}\1 ?\d{{1,4}}|\d{{4}}[-/]\d\d|\d\d?/\d{{4}}|\d{{4}}[- ]?[qwm]\d\d?"
+    r"\d{1,4}([-/.]) ?\d{1,2}\1 ?\d{1,4}"
+    rf"|\d{{4}}[-/]\d\d|\d\d?/\d{{4}}|\d{{4}}[- ]?[qwm]\d\d?"
     rf"|(?:\d\d?[-. ]+)?{_MONTH}[-. ]+(?:\d\d?,? )?\d{{2,4}}"
 )
 _DATE = re.compile(rf"(?:{_DAY})(?:[t ]{_CLOCK})?|{_CLOCK}", re.IGNORECASE)
@@ -52,8 +53,9 @@ def decimal_mark(table: Any, separator: str) -> str:
     # What remains is whole numbers, and the likes of 1.234 and 1,234.
     has_point, has_comma = (point & values.str.contains(mark, regex=False) for mark in ".,")
     small_whole = values.str.fullmatch(r"[-+]?\d{1,3}").unstack()
-    may_be_grouped = (small_whole.any() & has_point.unstack().any()).any()
-    if not has_comma.any() and not (separator == ";" and may_be_grouped):
+    # Beside plain 987, a spreadsheet's 1.234 may be grouped, and anyone's 1.230 probably is.
+    suspect = has_point & (values.str.endswith("0") | (separator == ";"))
+    if not has_comma.any() and not (small_whole.any() & suspect.unstack().any()).any():
         return "."
     if separator == ";" and not has_point.any():
         return ","

@@ -36,7 +36,8 @@ def read_series(
     """Return a file's numbers as a float64 tensor (time, features).
 
     Args:
-        columns: names, in any case, or positions from 0. By default all but dates and the index.
+        columns: names, in any case, or positions from 0. By default all but dates, words and
+            the index.
         fill: what to do with gaps. None reports them; "interpolate" draws a line across them, and
             "previous" repeats the last value. Gaps at the ends take the nearest value.
         encoding, separator, decimal, header: detected, unless a ValueError asks for one of them.
@@ -107,6 +108,7 @@ def _read_text(
     dates = [i for i in frame if _holds_dates(frame[i], labels[i])]
     if wanted is None:
         chosen = [i for i in frame if i not in dates and (names[i] or frame[i].any())]
+        chosen = [i for i in chosen if not _holds_words(frame[i])]
         while len(chosen) > 1 and _is_index(
             frame[chosen[0]], names[chosen[0]], bool(table.headers)
         ):
@@ -170,7 +172,7 @@ def _holds_dates(column: Any, label: str) -> bool:
     for row, cell in column.items():
         if not (cells.is_date(cell) or cells.is_gap(cell)):
             raise ValueError(
-                f"row {row}, column {label!r}: {cell!r} is not a date; remove the row if it is not data"
+                f"row {row}, column {label!r}: {cell!r} is not a date; correct or remove the row"
             )
     if column.str.match(r"\d{4}-\d\d").all() and column.iloc[0] > column.iloc[-1]:
         warnings.warn(
@@ -180,10 +182,16 @@ def _holds_dates(column: Any, label: str) -> bool:
     return True
 
 
+def _holds_words(column: Any) -> bool:
+    """Labels or remarks. The likes of "5 kg" and "inf" are not: they are reported instead."""
+    filled = [cell for cell in set(column) if not cells.is_gap(cell)]
+    return bool(filled) and not any(
+        re.match(r"\W*(\d|inf)", cell, re.IGNORECASE) for cell in filled
+    )
+
+
 def _is_index(column: Any, name: str, has_header: bool) -> bool:
-    """A leading column of text labels, or one named like an index that counts up."""
-    if not any(cells.is_number(cell) or cells.is_gap(cell) for cell in column):
-        return not all(re.match(r"\W*\d", cell) for cell in column)  # "5 kg" is no label
+    """A column that is named like an index, and counts up."""
     if not has_header or _key(re.sub(r"[(\[].*", "", name)) not in _INDEX_NAMES:
         return False
     numbers, _ = cells.to_numbers(column.str.replace(",", "."), ".")

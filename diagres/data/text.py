@@ -20,6 +20,8 @@ _MARKS = [
 _ONE_COLUMN, _WHITESPACE = "\0", " "
 _SEPARATORS = ("\t", ";", "|", ",", _WHITESPACE, _ONE_COLUMN)
 _SAMPLE_LINES = 200
+# Full-width forms and the typographic minus become ASCII; stray byte-order marks go.
+_PLAIN = {0xFEE0 + code: code for code in range(0x21, 0x7F)} | {0x2212: ord("-"), 0xFEFF: None}
 
 Row = tuple[int, list[str]]  # a line number, and that line's cells
 
@@ -48,7 +50,7 @@ def decode(content: bytes, encoding: str | None) -> str:
     text = text.rstrip("\x1a")  # the end-of-file mark of old Windows programs
     if re.search("[\0-\x08]", text):
         raise ValueError("it is a binary file; save it as CSV, text or .npy")
-    return text.replace("\ufeff", "").replace("\u2212", "-")
+    return text.translate(_PLAIN)
 
 
 def parse(text: str, separator: str | None, decimal: str | None, header: bool | None) -> Table:
@@ -153,6 +155,10 @@ def _find_separator(lines: list[str], decimal: str | None) -> str:
 def _is_data(rows: list[Row], index: int, width: int) -> bool:
     """A title such as "Exported, 2024-05-01" holds a value too, but stands above the header."""
     row = rows[index][1]
+    if width == 1 and len(row) == 1 and not cells.is_number(row[0]):
+        following = (other[0] for _, other in rows[index + 1 :] if not cells.is_gap(other[0]))
+        if cells.is_date(row[0]) or _is_name(next(following, "0")):
+            return False
     if not any(map(_is_name, row)):
         return True
     is_header = [_names_every_column(other, width) for _, other in rows[: index + 12]]
@@ -167,6 +173,14 @@ def _names_every_column(row: list[str], width: int) -> bool:
 
 def _first_data_row(rows: list[Row], width: int, header: bool | None) -> int:
     start = next((index for index in range(len(rows)) if _is_data(rows, index, width)), 0)
+    if width == 1 and start > 1 and not header:
+        # With one column, a damaged first value looks like a header under a title.
+        (before, _), (number, (cell, *_)) = rows[start - 2 : start]
+        if number == before + 1 and re.search(r"^#|(?<![\w.])\d", cell):
+            raise ValueError(
+                f"row {number}: {cell!r} is ambiguous, as it may be the header or a value that is "
+                "not a number; correct it, or set header"
+            )
     number, first = rows[start]
     counts_columns = [cell for cell in first if cell] == list(
         map(str, range(width - (first[0] == "")))
@@ -197,6 +211,8 @@ def _headers(rows: list[Row], width: int) -> list[list[str]]:
     """The nearest line with a name for every column is the likeliest header."""
     candidates = [row for _, row in reversed(rows)]
     full = [row for row in candidates if len(row) >= width and all(row[1:width])]
+    if width == 1:
+        return candidates[:1]
     # R leaves out the name of its index column.
     shifted = [["", *row] for row in candidates[:1] if len(row) == width - 1 > 1]
     return full or shifted or [row for row in candidates[:1] if len(row) >= width]

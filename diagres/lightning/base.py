@@ -46,7 +46,11 @@ class SequenceModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         # Lightning loads weights before it applies "64-true", which would round them on the way.
-        if any(t.dtype == torch.float64 for name, t in checkpoint["state_dict"].items() if "weight" in name):
+        if any(
+            t.dtype == torch.float64
+            for name, t in checkpoint["state_dict"].items()
+            if "weight" in name
+        ):
             self.double()
 
     def validation_step(self, batch: Any, batch_index: int) -> None:

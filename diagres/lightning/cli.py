@@ -1,5 +1,9 @@
 """``diagres fit|validate|test|predict``: LightningCLI over diagres's modules."""
 
+import argparse
+import pickle
+import re
+import traceback
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +27,8 @@ class DiagresCLI(LightningCLI):
     def predict(self, **arguments: Any) -> None:
         """Write the predictions for the test part to predictions.csv in the root directory."""
         trainer, data = self.trainer, self.datamodule
-        batches: Any = trainer.predict(**arguments | {"return_predictions": True})
+        arguments["return_predictions"] = True
+        batches: Any = trainer.predict(**arguments)
         if not isinstance(data, SeriesData):
             return
         group = torch.distributed.group.WORLD if trainer.world_size > 1 else None
@@ -51,5 +56,21 @@ def run(arguments: list[str] | None = None) -> LightningCLI:
             save_config_kwargs={"overwrite": True},
             args=arguments,
         )
-    except MisconfigurationException as error:
-        raise ValueError(str(error)) from error
+    except (MisconfigurationException, ValueError, argparse.ArgumentError) as error:
+        raise ValueError(_root_cause(str(error))) from error
+    except (pickle.UnpicklingError, EOFError, IndexError, KeyError, RuntimeError) as error:
+        if not _came_from_loading(error):
+            raise
+        reason = " ".join(str(error).split())[:300]
+        raise ValueError(f"the checkpoint is damaged, or is for another model: {reason}") from error
+
+
+def _root_cause(message: str) -> str:
+    """jsonargparse buries a class's own complaint in a report on every type it tried."""
+    found = re.search(r"Errors:\s+- (.*?)\s+- Expected a <class 'NoneType'>", message, re.DOTALL)
+    return found[1] if found else message
+
+
+def _came_from_loading(error: Exception) -> bool:
+    frames = traceback.walk_tb(error.__traceback__)
+    return any(frame.f_code.co_name in ("load", "load_model_state_dict") for frame, _ in frames)

@@ -72,7 +72,7 @@ class SeriesData(LightningDataModule):
         self.target_mean, self.target_scale = _mean_and_scale(y[:train])
         x, y = (x - self.input_mean) / self.input_scale, (y - self.target_mean) / self.target_scale
         cuts, window = (washout, train, validation, len(x)), _checks.integer("window", window)
-        self.parts = [Windows(x, y, range(*cuts[i : i + 2], window), washout) for i in range(3)]
+        self.parts = [Windows(x, y, range(cuts[i], cuts[i + 1], window), washout) for i in range(3)]
 
     def train_dataloader(self) -> DataLoader[Any]:
         return DataLoader(self.parts[0], batch_size=self.batch_size, shuffle=True)

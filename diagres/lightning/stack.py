@@ -75,13 +75,14 @@ class StackModule(SequenceModule):
         return loss
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        decayed, free = [], []  # decay on a reservoir's parameters would shorten its memory
+        decayed: list[Tensor] = []
+        free: list[Tensor] = []  # decay on a reservoir's parameters would shorten its memory
         for name, parameter in self.named_parameters():
             if parameter.requires_grad:
                 (decayed if parameter.ndim > 1 and "reservoir" not in name else free).append(
                     parameter
                 )
-        groups = [{"params": decayed}, {"params": free, "weight_decay": 0.0}]
+        groups: list[dict[str, Any]] = [{"params": decayed}, {"params": free, "weight_decay": 0.0}]
         return torch.optim.AdamW(
             groups, self.hparams["learning_rate"], weight_decay=self.hparams["weight_decay"]
         )

@@ -30,9 +30,9 @@ class SequenceClassifier(nn.Module):
 
     Example:
         >>> from diagres import DiagonalReservoir
-        >>> waves = [torch.sin(rate * torch.arange(50 + i)) for i, rate in enumerate([0.2, 0.9] * 5)]
-        >>> classifier = SequenceClassifier(DiagonalReservoir(1, 20, seed=0), 2).fit(waves, [0, 1] * 5)
-        >>> classifier.predict(waves[:3])
+        >>> waves = [torch.sin((0.2, 0.9)[i % 2] * torch.arange(50 + i)) for i in range(10)]
+        >>> classifier = SequenceClassifier(DiagonalReservoir(1, 20, seed=0), 2)
+        >>> classifier.fit(waves, [0, 1] * 5).predict(waves[:3])
         tensor([0, 1, 0])
     """
 
@@ -51,7 +51,7 @@ class SequenceClassifier(nn.Module):
         self.reservoir = reservoir
         self.features, self._width = feature_maps.resolve(features, reservoir, gain)
         self.num_classes = _checks.integer("num_classes", num_classes, 2)
-        names = [pooling] if isinstance(pooling, str) else list(pooling) or [None]
+        names = [pooling] if isinstance(pooling, str) else list(pooling) or [""]
         self.pooling = [_checks.choice("pooling", name, POOLINGS) for name in names]
         width, device, dtype = self._width * len(names), reservoir.device, reservoir.dtype
         self.readout = Ridge(width, num_classes, alpha, solver, device=device, dtype=dtype)

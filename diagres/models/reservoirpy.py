@@ -37,8 +37,8 @@ def from_reservoirpy(
         ["input", "state"],
     ):
         raise ValueError(
-            f"unsupported connections: the reservoir reads {drive} and the readout {terms}; expected "
-            "the input with optional feedback, and the state with an optional input"
+            f"unsupported connections: the reservoir reads {drive} and the readout {terms}; "
+            "expected the input with optional feedback, and the state with an optional input"
         )
 
     # ReservoirPy uses column vectors, and its leak may differ from unit to unit.

@@ -15,7 +15,7 @@ from diagres.ops.lengths import Lengths
 from diagres.ops.reductions import reduction
 from diagres.readouts import stein
 from diagres.readouts.policy import Kind
-from diagres.readouts.statistics import Factor, Moments, Statistics, merge
+from diagres.readouts.statistics import Moments, Statistics, merge
 from diagres.reservoirs import DiagonalReservoir
 
 if TYPE_CHECKING:

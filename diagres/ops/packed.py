@@ -34,7 +34,7 @@ def packed_scan(
     backend: str,
 ) -> Tensor:
     """Differentiable `diagres_kernels.Backend.scan`; dimensions may be empty."""
-    run = torch.ops.diagres.scan
+    run: Any = torch.ops.diagres.scan
     if not torch.compiler.is_compiling() and needs_transform_rules():
         run = _TransformableScan.apply
     return run(eigenvalues, x, weight, initial, pairs, reverse, backend)
@@ -105,7 +105,7 @@ def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
 
     if initial is not None:
         first = (adjoint[:, -1:] if ctx.reverse else adjoint[:, :1]).sum(1)  # zero if no steps
-        if needs_eigenvalues:
+        if grad_eigenvalues is not None:
             from_initial = multiply(first, conjugate(initial, pairs), pairs).sum(0)
             grad_eigenvalues = grad_eigenvalues + from_initial
         if needs_initial:

@@ -32,7 +32,6 @@ def ridge_solve(features: Tensor, targets: Tensor, alpha: float | Tensor) -> tup
     x, y = samples(features, targets)
     if not len(x):
         raise ValueError("targets must hold at least one sample that is not NaN, got none")
-    statistics.check_fits(*x.shape, x.device)
     dtype = torch.promote_types(x.dtype, y.dtype)
     x, y = x.double(), y.double()
     penalty = torch.as_tensor(alpha, dtype=torch.float64, device=x.device)
@@ -57,6 +56,7 @@ def samples(features: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
             f"targets must have shape {(*features.shape[:-1], 'outputs')} to match the features, "
             f"got {tuple(targets.shape)}"
         )
+    statistics.check_fits(features.shape[:-1].numel(), features.shape[-1], features.device)
     _checks.finite("features", features)
     _checks.finite("targets", targets, allow_nan=True)
     x, y = features.flatten(0, -2), targets.flatten(0, -2)

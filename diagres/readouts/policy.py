@@ -70,6 +70,8 @@ class Policy:
             tolerance = math.inf  # it was asked for, so it only has to factorise
         elif self.precision > EPS:
             tolerance = _TOLERANCE_BELOW_FLOAT64
+            # State-free moments have not seen the rounding that predictions will meet.
+            alpha -= self.precision**2 * solvers.energy(statistics, self.features) / self.features
         elif statistics.count * self.features**2 > _SLOW_QR:
             tolerance = _TOLERANCE_WHEN_QR_IS_SLOW
         else:

@@ -1,7 +1,7 @@
 """The ridge readout as a layer."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +14,7 @@ from diagres.readouts import solvers
 from diagres.readouts.distributed import Group, failing_together, gather_objects, merge_across
 from diagres.readouts.functional import ridge_solve, samples
 from diagres.readouts.policy import Alpha, Kind, Policy, given_alphas
-from diagres.readouts.statistics import Factor, Moments, Statistics, check_fits, merge
+from diagres.readouts.statistics import Factor, Statistics, check_fits, merge
 
 _BLOCK_ELEMENTS = 1 << 22
 

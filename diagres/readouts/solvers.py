@@ -121,13 +121,18 @@ def is_accurate(moments: Moments, features: int, alpha: float, tolerance: float)
     return shift > 0 or (math.isfinite(shift) and _cholesky(moments, features, shift) is not None)
 
 
+def energy(statistics: Statistics, features: int) -> float:
+    """The sum of the features' squares before centring, with which their rounding scales."""
+    squares = statistics.squares() + statistics.count * statistics.mean.square()
+    return float(squares[:features].sum())
+
+
 def automatic_alphas(statistics: Statistics, features: int, precision: float) -> Tensor:
     """Candidates from the rounding level of the features up to where they have no effect."""
     spread = float(statistics.squares()[:features].sum())
-    size = spread + statistics.count * float(statistics.mean[:features].square().sum())
     if not spread > 0:
         return statistics.mean.new_ones(1)
-    lowest = min(max(precision, 4 * EPS) ** 2 * size, 1e-3 * spread)
+    lowest = min(max(precision, 4 * EPS) ** 2 * energy(statistics, features), 1e-3 * spread)
     steps = math.ceil(ALPHAS_PER_DECADE * math.log10(100 * spread / lowest))
     exponents = torch.arange(steps + 1, dtype=torch.float64, device=statistics.mean.device)
     return lowest * 10 ** (exponents / ALPHAS_PER_DECADE)

@@ -133,6 +133,7 @@ class DiagonalReservoir(Reservoir):
             raise ValueError(f"a diagonal reservoir has no noise, got noise={dense.noise}")
         limit = bases.default_max_condition(dense.dtype) if max_condition is None else max_condition
         modes, basis = bases.diagonalize(weight, limit)
+        topologies.warn_if_unstable(float(modes.abs().max()))
         reservoir = cls(dense.input_size, len(weight), trainable=trainable, backend=backend, seed=0)
         bias = None if bias is None else bias @ basis
         reservoir._set(modes, input_weight @ basis, bias, basis, dense.device, dense.dtype)
@@ -172,10 +173,6 @@ class DiagonalReservoir(Reservoir):
         """Return the packed eigenvalues and weights; by default in the dtype of the scan."""
         if self.trainable:
             eigenvalues = polar.to_packed(self.log_decay, self.phase, self.sign)
-        elif torch.compiler.is_compiling() and not self.eigenvalues.requires_grad:
-            # The one view of a complex tensor that Inductor compiles. It has no derivative.
-            parts = self.eigenvalues.view(at_least_single(self.dtype))
-            eigenvalues = torch.cat([parts[: 2 * self.pairs], parts[2 * self.pairs :: 2]])
         else:
             eigenvalues = layout.pack(self.eigenvalues, self.pairs)
         dtype = dtype or eigenvalues.dtype
@@ -262,6 +259,7 @@ class DiagonalReservoir(Reservoir):
                 torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
             )
             and not needs_transform_rules()
+            and not (torch._C._is_tracing() or torch._C._len_torch_dispatch_stack())  # being traced
         )
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:

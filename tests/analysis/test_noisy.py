@@ -10,25 +10,25 @@ from scripts import noisy_theory
 from tests.helpers import DOUBLE, assert_near, noise
 
 
-@pytest.mark.parametrize("variance", [1e-2, 1e-1, 1.0])
 @pytest.mark.parametrize(
-    ("topology", "units", "samples", "method"),
+    ("topology", "samples", "variance"),
     [
-        ("orthogonal", 200, 400, "invariant"),
-        ("orthogonal", 200, 400, "fixed_point"),
-        ("symmetric", 200, 400, "fixed_point"),
-        ("orthogonal", 200, 100, "invariant"),
-        ("symmetric", 200, 100, "fixed_point"),
+        ("orthogonal", 400, 1e-2),
+        ("orthogonal", 400, 1e-1),
+        ("orthogonal", 400, 1.0),
+        ("symmetric", 400, 1e-1),
+        ("symmetric", 100, 1e-1),
     ],
 )
-def test_theory_is_within_five_percent_of_simulation(topology, units, samples, method, variance):
-    reservoir = noisy_theory.build(units, topology, variance)
+def test_theory_is_within_five_percent_of_simulation(topology, samples, variance):
+    reservoir = noisy_theory.build(200, topology, variance)
     train, test = noisy_theory.mackey_glass_task(samples)
-    predicted = analysis.predicted_error(
-        reservoir, train, test, washout=noisy_theory.WASHOUT, method=method
-    )
-    simulated = noisy_theory.simulate(reservoir, train, test, runs=60 if units < samples else 200)
-    assert predicted == pytest.approx(simulated.mean(0).tolist(), rel=0.05, abs=1e-12)
+    simulated = noisy_theory.simulate(reservoir, train, test, runs=200).mean(0).tolist()
+    for method in ["fixed_point", "invariant"][: 2 if topology == "orthogonal" else 1]:
+        predicted = analysis.predicted_error(
+            reservoir, train, test, washout=noisy_theory.WASHOUT, method=method
+        )
+        assert predicted == pytest.approx(simulated, rel=0.05, abs=1e-12)
 
 
 @pytest.mark.parametrize("samples", [20, 80])

@@ -22,14 +22,13 @@ interpreted_only = pytest.mark.skipif(not launch.INTERPRETED, reason="hooks the 
 @triton.jit
 def combine_rows(left, right, out, COMBINE: tl.constexpr):
     i = tl.arange(0, 16)
-    a, b, x, y = COMBINE(
-        tl.load(left + i), tl.load(left + 16 + i), tl.load(left + 32 + i), tl.load(left + 48 + i),
-        tl.load(right + i), tl.load(right + 16 + i), tl.load(right + 32 + i), tl.load(right + 48 + i),
-    )  # fmt: skip
-    tl.store(out + i, a)
-    tl.store(out + 16 + i, b)
-    tl.store(out + 32 + i, x)
-    tl.store(out + 48 + i, y)
+    a1, b1 = tl.load(left + i), tl.load(left + 16 + i)
+    x1, y1 = tl.load(left + 32 + i), tl.load(left + 48 + i)
+    a2, b2 = tl.load(right + i), tl.load(right + 16 + i)
+    x2, y2 = tl.load(right + 32 + i), tl.load(right + 48 + i)
+    combined = COMBINE(a1, b1, x1, y1, a2, b2, x2, y2)
+    for row in tl.static_range(4):
+        tl.store(out + 16 * row + i, combined[row])
 
 
 @pytest.mark.parametrize("function", ["combine_complex", "combine_real"])
@@ -139,13 +138,21 @@ def test_launches_use_the_tensors_device_and_one_grid_axis(monkeypatch):
 def test_bytes_moved(case):
     from benchmarks import gpu_bytes
 
-    steps, fused, target = gpu_bytes.CASES[case]
-    assert 1 <= gpu_bytes.traffic_ratio(steps, fused) <= target
+    split, fused, target = gpu_bytes.CASES[case]
+    assert 1 <= gpu_bytes.traffic_ratio(split, fused) <= target
 
 
-@pytest.mark.parametrize("target", ["sm_80", "sm_90", "sm_100", "gfx942"])
-def test_every_kernel_compiles_within_its_resources(target):
-    output = run_python("benchmarks/gpu_compile.py", "--targets", target, TRITON_INTERPRET=None)
+@pytest.mark.parametrize(
+    ("target", "alignment"),
+    [
+        *((target, "aligned") for target in ["sm_80", "sm_90", "sm_100", "gfx942"]),
+        ("sm_90", "unaligned"),
+    ],
+)
+def test_every_kernel_compiles_within_its_resources(target, alignment):
+    output = run_python(
+        "benchmarks/gpu_compile.py", "--targets", target, "--rows", alignment, TRITON_INTERPRET=None
+    )
     rows = [json.loads(line) for line in output.stdout.splitlines()]
     assert {row["task"] for row in rows} == {"states", "summary", "carry", "adjoint"}
     assert {row["dtype"] for row in rows} == {"float32", "float64", "bfloat16", "float16"}

@@ -1,6 +1,7 @@
 import copy
 import io
 import pickle
+import warnings
 
 import pytest
 import torch
@@ -84,6 +85,8 @@ def test_trains_with_fused_adamw_scaler_clipping_and_autocast():
 
 @compiles
 def test_compiles_once_for_changing_lengths(layer):
+    if not layer.reservoir.trainable:  # Inductor remarks on any complex parameter
+        warnings.filterwarnings("ignore", "Torchinductor does not support code generation")
     torch.compiler.reset()
     compiled = torch.compile(layer, fullgraph=True, dynamic=True)
     assert_same_as_eager(compiled, layer, torch.randn(3, 11, 4), torch.tensor([11, 5, 1]))

@@ -73,6 +73,13 @@ def test_auto_agrees_with_qr(signal, alpha, radius):
     assert_near(found, expected, 1e-7)
 
 
+def test_float32_readout_allows_for_its_own_rounding():
+    inputs = 1e4 + noise(5000)
+    model = ESN(DiagonalReservoir(1, 60, seed=0), 1, alpha=1e-4).fit(inputs, inputs.roll(25), 300)
+    direct = ESN(model.reservoir, 1, None, 1e-4, "qr").fit(inputs, inputs.roll(25), 300)
+    assert_near(model.predict(inputs)[300:] - 1e4, direct.predict(inputs)[300:] - 1e4, 1e-3)
+
+
 def test_state_free_path_is_taken_only_where_it_suits(monkeypatch):
     def is_state_free(radius=0.9, shape=(1, 500, 1), gap=None):
         targets = torch.ones(shape)

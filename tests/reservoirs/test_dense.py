@@ -43,7 +43,11 @@ def test_topologies(topology):
 @pytest.mark.parametrize("connectivity", [0.0, 0.02, 0.1])
 def test_radius_zero_never_gives_nan(connectivity):
     for seed in range(20):
-        assert DenseReservoir(1, 6, connectivity=connectivity, seed=seed).weight.abs().max() < 100
+        weight = DenseReservoir(1, 6, connectivity=connectivity, seed=seed, **DOUBLE).weight
+        if torch.linalg.matrix_power(weight, 6).any():
+            assert torch.linalg.eigvals(weight).abs().max() == pytest.approx(0.9)
+        else:
+            assert weight.abs().max() == pytest.approx(0.9 * bool(weight.any()))
 
 
 def test_noise_has_its_standard_deviation():

@@ -4,6 +4,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from torch.fx.experimental.proxy_tensor import make_fx
 
 from diagres import DenseReservoir, DiagonalReservoir, TooLargeError, ridge_solve
 from diagres.reservoirs import spectra, unweighted
@@ -100,6 +101,12 @@ def test_conversions_keep_the_eigenvalues(convert, real, complex_dtype, trainabl
     found = reservoir(inputs.to(real))[0]
     assert found.dtype == reservoir.step(inputs[0].to(real)).dtype == real
     assert_near(found, states, 0.02)
+
+
+def test_step_can_be_traced():
+    reservoir, arguments = DiagonalReservoir(1, 6), (torch.randn(1), torch.randn(6))
+    traced = make_fx(lambda *args: reservoir.step(*args))(torch.zeros(1), torch.zeros(6))
+    assert_near(traced(*arguments), reservoir.step(*arguments), 1e-6)
 
 
 def test_seed_none_follows_the_global_seed():

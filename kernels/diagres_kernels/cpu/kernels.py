@@ -170,7 +170,12 @@ def _consume_at_compile_time(sink: Any, states: Any, tile: Any) -> Callable[...,
 
 @_inline
 def _advance(
-    state: Any, eigenvalues: ndarray, x: ndarray, weight: ndarray | None, tile: Tile, states: ndarray
+    state: Any,
+    eigenvalues: ndarray,
+    x: ndarray,
+    weight: ndarray | None,
+    tile: Tile,
+    states: ndarray,
 ) -> Any:
     """Write the tile's states, and return the last."""
     column, size, lanes = tile.column, tile.size, lanes_of(states)

@@ -95,7 +95,7 @@ def step(
 def _prepare(
     eigenvalues: Tensor, x: Tensor, weight: Tensor | None, pairs: int, reverse: bool
 ) -> tuple[Recurrence, Tensor]:
-    """Allocate the states. A drive that the kernel cannot read goes there, to be scanned in place."""
+    """Allocate the states. A drive that the kernel cannot read goes there, to scan in place."""
     values = _array(eigenvalues)
     states = torch.from_numpy(resources.allocate((*x.shape[:2], len(values)), values.dtype))
     x = x.detach()
