@@ -49,7 +49,7 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
         for name, t in state.items()
     }
     complex_names = [name for name, tensor in state.items() if tensor.is_complex()]
-    config = json.dumps({"model": description, "complex": complex_names})
+    config = json.dumps({"model": description, "complex": complex_names}, default=int)
     metadata = {"format": "diagres", "format_version": str(FORMAT_VERSION), "config": config}
     metadata["sha256"] = _checksum(config, tensors)
     try:

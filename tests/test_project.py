@@ -74,6 +74,7 @@ def test_docstring_examples(path):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.filterwarnings("ignore:::lightning", "ignore:::reservoirpy")
 def test_code_blocks_run_and_links_resolve(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, namespace = page.read_text("utf-8"), {}

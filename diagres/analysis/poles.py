@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from diagres._modules import to_float64
 from diagres.analysis import systems
-from diagres.reservoirs import DiagonalReservoir, Reservoir
+from diagres.reservoirs import DenseReservoir, DiagonalReservoir, Reservoir
 from diagres_kernels import layout
 
 _EPS = torch.finfo(torch.float64).eps
@@ -18,8 +19,10 @@ _PRIME = 2**25 - 39  # sums of 8,000 products of residues stay within int64
 def poles(reservoir: Reservoir) -> Tensor:
     """Return the poles, conjugates included, as complex128."""
     if not isinstance(reservoir, DiagonalReservoir):
-        weight, source, _ = systems.linear_system(reservoir)
-        return _dense_poles(weight, source)
+        _, source, _ = systems.linear_system(reservoir)
+        assert isinstance(reservoir, DenseReservoir)
+        leak = reservoir.leak_rate  # applied last, as it would hide eigenvalues that are exactly 0
+        return leak * _dense_poles(to_float64("weight", reservoir.weight), source) + (1 - leak)
     systems.check_one_input(reservoir)
     eigenvalues, weight, pairs, _ = systems.in_float64(reservoir).system()
     modes, reach = layout.unpack(eigenvalues, pairs), layout.unpack(weight[0], pairs).abs()
@@ -58,13 +61,23 @@ def _dense_poles(weight: Tensor, source: Tensor) -> Tensor:
         reach = (source.to(vectors.dtype) @ vectors).abs()
         return _distinct(values[reach > rounding * reach.max()], rounding)
     # Defective, or nearly: rounding cannot tell how many poles there are, so count them exactly.
-    order = _exact_order(weight.numpy(), source.numpy())
-    return values if order == len(values) else _arnoldi_values(weight, source, order)
+    matrix, row = _residues(weight.numpy()), _residues(source.numpy())
+    order = _exact_order(matrix, row)
+    if order == len(values):
+        return values
+    # In a sparse matrix only 0 repeats. Rounding scatters it, but the powers of the pieces cancel.
+    for _ in range(order):
+        row = row @ matrix % _PRIME
+    non_zero = _exact_order(matrix, row)
+    values = values[values.abs().argsort(descending=True)]
+    cluster = values[non_zero:, None] / values.abs().max().clamp(min=1e-300)
+    if cluster.expand(-1, len(cluster)).cumprod(1).sum(0).abs().max() < 1e-11:
+        return torch.cat([values[:non_zero], values.new_zeros(order - non_zero)])
+    return _arnoldi_values(weight, source, order)
 
 
-def _exact_order(weight: np.ndarray, source: np.ndarray) -> int:
-    """The dimension of the span of ``source @ W^k``, by elimination modulo a prime."""
-    matrix, row = _residues(weight), _residues(source)
+def _exact_order(matrix: np.ndarray, row: np.ndarray) -> int:
+    """The dimension of the span of ``row @ matrix^k``, by elimination modulo a prime."""
     basis, pivots = np.empty((0, len(row)), np.int64), np.empty(0, np.int64)
     while (row := (row - row[pivots] @ basis) % _PRIME).any():
         pivot = int(np.flatnonzero(row)[0])

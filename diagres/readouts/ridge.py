@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from diagres import _checks
-from diagres._modules import Device
+from diagres._modules import Device, placed
 from diagres.readouts import solvers
 from diagres.readouts.distributed import Group, failing_together, gather_objects, merge_across
 from diagres.readouts.functional import ridge_solve, samples
@@ -80,7 +80,8 @@ class Ridge(nn.Module):
     def forward(self, features: Tensor) -> Tensor:
         """Map (..., in_features) to (..., out_features), in the features' dtype."""
         self.check_fitted()
-        _checks.tensor("features", features)
+        if not isinstance(features, Tensor):
+            features = torch.tensor(np.array(features), device=self.weight.device)
         self._check_width("features", features, self.in_features)
         if not features.is_floating_point():
             features = features.to(self.weight.dtype)
@@ -190,7 +191,10 @@ class Ridge(nn.Module):
         """Adopt weights that were fitted elsewhere with the penalty ``alpha``."""
         self._check_width("weight", weight.T, self.in_features)
         self._check_width("bias", bias, self.out_features)
-        weight, bias = weight.to(self.weight).contiguous(), bias.to(self.bias).contiguous()
+        with torch.inference_mode(False):  # so that a fit in that mode can be used outside it
+            weight, bias = (
+                placed(t, self.weight.device, self.weight.dtype) for t in (weight, bias)
+            )
         _checks.finite(f"the readout's weights in {weight.dtype}", torch.cat([weight, bias[None]]))
         self.weight, self.bias, self.selected_alpha = weight, bias, alpha
 
@@ -214,7 +218,7 @@ class Ridge(nn.Module):
 
     def set_extra_state(self, state: Tensor) -> None:
         self.reset()
-        alpha = float(state.cpu().numpy().view("<f8")[0])
+        alpha = float(state.to("cpu", torch.uint8).numpy().view("<f8")[0])
         self.selected_alpha = None if math.isnan(alpha) else alpha
 
     def extra_repr(self) -> str:

@@ -9,7 +9,7 @@ from diagres.analysis import fisher_memory_curve, memory_capacity, memory_curve
 from tests.helpers import DOUBLE, assert_near, noise
 
 
-def high_precision_curve(dense, lags, steps=420):
+def high_precision_curve(dense, lags, steps=450):
     """The diagonal of the projector onto the Krylov matrix's rows, by Gram-Schmidt."""
     weight, source, _ = dense.linear_system()
     with mpmath.workdps(120):
@@ -33,7 +33,9 @@ def high_precision_curve(dense, lags, steps=420):
         DiagonalReservoir.from_eigenvalues(
             [0.5, 0.5, 0.3j, 0.3j, -0.3j, 0.0, -0.8], seed=0, **DOUBLE
         ),
-        *(DenseReservoir(1, 16, "sparse", seed=seed, **DOUBLE) for seed in range(4)),
+        *(DenseReservoir(1, 16, "sparse", seed=seed, **DOUBLE) for seed in range(3)),
+        DenseReservoir(1, 24, connectivity=0.07, leak_rate=0.5, seed=1, **DOUBLE),
+        DenseReservoir.from_weights([[0.5, 1, 0], [0, 0.5, 0], [0, 0, 0.5]], [[1, 2, 3]], **DOUBLE),
     ],
 )
 def test_exact_curve_matches_mpmath(reservoir):

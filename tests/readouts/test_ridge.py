@@ -151,6 +151,14 @@ def test_errors_leave_the_readout_as_it_was():
             Ridge(3, 2, alpha)
 
 
+def test_a_fit_in_inference_mode_can_be_differentiated_later():
+    x, y = regression(30, 3)
+    with torch.inference_mode():
+        readout = Ridge(3, 2).fit(x, y)
+    assert_near(torch.func.jacrev(readout)(x[0]), readout.weight.T, 1e-14)
+    readout.load_state_dict(readout.state_dict())
+
+
 def test_a_loaded_readout_does_not_silently_restart():
     (x, y), loaded = regression(30, 3), Ridge(3, 2, **DOUBLE)
     loaded.load_state_dict(Ridge(3, 2).fit(x, y).state_dict())

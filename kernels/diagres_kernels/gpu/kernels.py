@@ -68,8 +68,9 @@ def _interleave(x: tl.tensor, y: tl.tensor) -> tl.tensor:
 def _square(a: tl.tensor, b: tl.tensor, times: tl.tensor, COMPLEX: tl.constexpr) -> tl.tuple:
     """λ^(2^times), in float64 because each squaring doubles the relative error."""
     wide_a, wide_b = a.to(tl.float64), b.to(tl.float64)
-    for _ in range(times):
+    while times > 0:
         wide_a, wide_b = _times(wide_a, wide_b, wide_a, wide_b, COMPLEX)
+        times -= 1
     return wide_a.to(a.dtype), wide_b.to(b.dtype)
 
 
@@ -121,7 +122,7 @@ def _sweep(
     if FUSED:
         weights: tl.tuple = ()
         for k in tl.static_range(MAX_FUSED_INPUTS):
-            row_mask = in_block & (k < inputs)
+            row_mask = in_block & (tl.full(columns.shape, k, tl.int32) < inputs)
             weights = weights + (tl.load(weight + k * width + columns, row_mask, 0.0),)
 
     zero = tl.zeros(columns.shape, a.dtype)
