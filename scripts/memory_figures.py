@@ -12,6 +12,8 @@ from diagres import DenseReservoir, DiagonalReservoir, Reservoir
 from diagres.analysis import memory_curve, plot_memory
 
 CONNECTIVITIES = [0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 1.0]
+# With no penalty the readout works at the level of rounding, where a change of basis costs lags.
+ALPHA = 1e-10
 
 
 def panels() -> Figure:
@@ -30,7 +32,7 @@ def measured(reservoirs: list[Reservoir], lags: int) -> torch.Tensor:
     """At a spectral radius of 1 only the empirical method applies."""
     samples = max(2000, 4 * reservoirs[0].hidden_size)
     return torch.stack(
-        [memory_curve(r, lags, "empirical", samples=samples) for r in reservoirs]
+        [memory_curve(r, lags, "empirical", samples=samples, alpha=ALPHA) for r in reservoirs]
     ).mean(0)
 
 

@@ -12,6 +12,7 @@ from diagres.analysis import systems
 from diagres.analysis.poles import poles
 from diagres.models import ESN
 from diagres.ops import backends
+from diagres.readouts.policy import Alpha
 from diagres.reservoirs import Reservoir
 
 METHODS = ("exact", "osm", "osm+", "naive", "empirical")
@@ -25,6 +26,7 @@ def memory_curve(
     *,
     masks: int = 50,
     samples: int | None = None,
+    alpha: Alpha = "auto",
     seed: int | None = 0,
 ) -> Tensor:
     """Return the squared correlation of the best linear recall of ``u[t - lag]``, in float64.
@@ -35,8 +37,8 @@ def memory_curve(
     - "exact": the value in exact arithmetic, at a cost of O(N · lags) given the eigenvalues.
     - "osm": the orthogonalised subspace method. "osm+" averages it over ``masks`` random inputs.
     - "naive": through the inverse state covariance, which is too ill-conditioned for most N > 20.
-    - "empirical": a readout fitted on ``samples`` steps and scored on as many others. The
-      reservoir runs in its own precision, which limits what can be recovered.
+    - "empirical": a readout fitted with ``alpha`` on ``samples`` steps, and scored on as many
+      others. The reservoir runs in its own precision, which limits what can be recovered.
 
     Example:
         >>> from diagres import DiagonalReservoir
@@ -45,7 +47,7 @@ def memory_curve(
     """
     _checks.integer("max_lag", max_lag)
     if _checks.choice("method", method, METHODS) == "empirical":
-        return _empirical(reservoir, max_lag, samples, seed)
+        return _empirical(ESN(reservoir, max_lag, alpha=alpha, solver="qr"), samples, seed)
     _check_noise_free(reservoir)
     if method == "exact":
         return _exact(poles(reservoir), max_lag)
@@ -108,8 +110,8 @@ def _exact(eigenvalues: Tensor, max_lag: int) -> Tensor:
     return torch.from_numpy(curve)
 
 
-def _empirical(reservoir: Reservoir, max_lag: int, samples: int | None, seed: int | None) -> Tensor:
-    model = ESN(reservoir, max_lag, solver="qr")
+def _empirical(model: ESN, samples: int | None, seed: int | None) -> Tensor:
+    reservoir, max_lag = model.reservoir, model.output_size
     systems.check_one_input(reservoir)
     samples = max(5000, 10 * reservoir.hidden_size) if samples is None else samples
     washout = max(200, 2 * max_lag)
