@@ -180,14 +180,14 @@ def evaluate_vowels(side: Any, budget: int) -> None:
 
 
 def laser_with_defaults(inputs: Tensor, targets: Tensor) -> None:
-    errors = []
-    for seed in SEEDS:
-        model = diagres.ESN(diagres.DiagonalReservoir(1, UNITS, seed=seed), 1, "mixed")
-        model.fit(inputs[:VALIDATION], targets[:VALIDATION], TRAIN)
-        errors.append(nrmse(model.predict(inputs)[TEST:], targets[TEST:]))
-    print(
-        f"| laser | defaults, float32 | {statistics.mean(errors):.3g} | | worst {max(errors):.3g} |"
-    )
+    def fit_and_predict(model: diagres.ESN) -> Tensor:
+        return model.fit(inputs[:VALIDATION], targets[:VALIDATION], TRAIN).predict(inputs)
+
+    models = [diagres.ESN(diagres.DiagonalReservoir(1, UNITS, seed=s), 1, "mixed") for s in SEEDS]
+    errors = [nrmse(fit_and_predict(model)[TEST:], targets[TEST:]) for model in models]
+    time = compare({"": lambda: fit_and_predict(models[0])}, rounds=3)[""]
+    error = f"{statistics.mean(errors):.3g} ± {statistics.stdev(errors):.1g}"
+    print(f"| laser | defaults, float32 | {error} | {time:.2f} | worst {max(errors):.3g} |")
 
 
 def main() -> None:
