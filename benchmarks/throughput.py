@@ -7,6 +7,7 @@ counts the least traffic that the work needs, so it compares with a copy on the 
 """
 
 import argparse
+import ctypes
 import functools
 import itertools
 import json
@@ -96,12 +97,13 @@ def peak_megabytes(work: Work, device: str) -> float | None:
         return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
 
     try:
+        ctypes.CDLL("libc.so.6").malloc_trim(0)  # or freed memory would be reused, unseen
         Path("/proc/self/clear_refs").write_text("5")
     except OSError:
         return None
     resident = high_water_mark()
     work()
-    return high_water_mark() - resident
+    return max(0.0, high_water_mark() - resident)
 
 
 def measure(

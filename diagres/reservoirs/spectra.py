@@ -37,7 +37,8 @@ def uniform(size: int, rng: Generator) -> ndarray:
 def golden(size: int, rng: Generator, *, noise: float = 0.0) -> ndarray:
     """A golden-angle spiral, which covers the disc evenly (Algorithm 3).
 
-    The paper adds the noise after scaling, which pushes eigenvalues outside the disc.
+    The paper adds the noise after scaling, which pushes eigenvalues outside the disc. Here they are
+    reflected back in before the scaling; otherwise one outlier would shrink all the others.
     """
     pairs, real = mode_counts(size)
     real_modes = rng.uniform(-1, 1, real)
@@ -46,6 +47,8 @@ def golden(size: int, rng: Generator, *, noise: float = 0.0) -> ndarray:
     upper = np.flatnonzero(half_turns < 1)[:pairs]
     paired = np.sqrt(k[upper] / max(1, 2 * pairs)) * np.exp(1j * math.pi * half_turns[upper])
     paired += noise * (rng.standard_normal(pairs) + 1j * rng.standard_normal(pairs))
+    if noise:
+        paired /= np.maximum(1, np.abs(paired)) ** 2
     modes = np.concatenate([paired.real + 1j * np.abs(paired.imag), real_modes])
     return modes / np.abs(modes).max()
 

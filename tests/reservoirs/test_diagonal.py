@@ -51,6 +51,13 @@ def test_large_spectra_cover_the_disc_evenly(spectrum):
     assert sum(t.numel() for t in reservoir.state_dict().values()) < 200_000
 
 
+def test_noise_does_not_shrink_the_golden_spectrum():
+    for seed in range(10):
+        moduli = DiagonalReservoir(1, 200, "noisy_golden", 1.0, seed=seed).eigenvalues.abs()
+        assert moduli.max() == pytest.approx(1)
+        assert moduli.quantile(0.9) > 0.88
+
+
 def test_ring_callable_and_given_eigenvalues():
     ring = functools.partial(spectra.ring, moduli=(0.5, 0.6), phases=(0.1, 0.2))
     values = DiagonalReservoir(1, 200, ring, spectral_radius=1.0).eigenvalues
