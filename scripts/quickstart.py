@@ -36,7 +36,7 @@ def main() -> None:
     forecasts = {}
     for name, model in models.items():
         model.fit(
-            inputs[:1000], targets[:1000], WASHOUT
+            inputs[:1000], targets[:1000], WASHOUT, progress=False
         )  # loads the kernels, or compiles them once
         start = time.perf_counter()
         model.fit(inputs[:TRAIN_END], targets[:TRAIN_END], WASHOUT)
