@@ -210,9 +210,9 @@ def _is_name(cell: str) -> bool:
 def _headers(rows: list[Row], width: int) -> list[list[str]]:
     """The nearest line with a name for every column is the likeliest header."""
     candidates = [row for _, row in reversed(rows)]
-    full = [row for row in candidates if len(row) >= width and all(row[1:width])]
     if width == 1:
         return candidates[:1]
+    full = [row for row in candidates if len(row) >= width and all(row[1:width])]
     # R leaves out the name of its index column.
     shifted = [["", *row] for row in candidates[:1] if len(row) == width - 1 > 1]
     return full or shifted or [row for row in candidates[:1] if len(row) >= width]
