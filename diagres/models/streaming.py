@@ -15,7 +15,7 @@ from diagres.ops.lengths import Lengths
 from diagres.ops.reductions import reduction
 from diagres.readouts import stein
 from diagres.readouts.policy import Kind
-from diagres.readouts.statistics import Moments, Statistics, merge
+from diagres.readouts.statistics import Moments, Statistics, merge, with_rows
 from diagres.reservoirs import DiagonalReservoir
 
 if TYPE_CHECKING:
@@ -76,12 +76,13 @@ class TrainingPass:
 
     def summarise(self, kind: Kind) -> Statistics | None:
         """Summarise [readout terms, targets], in the coordinates where the penalty is plain."""
-        parts = (
-            self._state_free() if kind is Moments and self.is_state_free() else self._direct(kind)
-        )
         statistics = None
-        for part in parts:
-            statistics = merge(statistics, part)
+        if kind is Moments and self.is_state_free():
+            for moments in self._state_free():
+                statistics = merge(statistics, moments)
+        else:
+            for rows in self._samples():
+                statistics = with_rows(statistics, kind, rows)
         basis = self.model.penalty_basis
         if statistics is None or basis is None:
             return statistics
@@ -95,7 +96,7 @@ class TrainingPass:
             and stein.is_suitable(reservoir.system(torch.float64), self.count, len(self.inputs))
         )
 
-    def _direct(self, kind: Kind) -> Iterator[Statistics]:
+    def _samples(self) -> Iterator[Tensor]:
         model, self.final = self.model, self.initial.clone()
         features = model.readout.in_features
         # Blocks much shorter than they are wide would spend their time merging.
@@ -114,7 +115,7 @@ class TrainingPass:
             samples[..., :features], samples[..., features:] = terms, self._goal(inputs, targets)
             keep = block.valid(inputs.device) & ~targets.isnan().any(-1)
             if keep.any():
-                yield kind.of(samples.flatten(0, 1) if keep.all() else samples[keep])
+                yield samples.flatten(0, 1) if keep.all() else samples[keep]
 
     def _state_free(self) -> Iterator[Statistics]:
         states = self.initial.to(torch.float64, copy=True)

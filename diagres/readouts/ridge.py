@@ -14,7 +14,7 @@ from diagres.readouts import solvers
 from diagres.readouts.distributed import Group, failing_together, gather_objects, merge_across
 from diagres.readouts.functional import ridge_solve, samples
 from diagres.readouts.policy import Alpha, Kind, Policy, given_alphas
-from diagres.readouts.statistics import Factor, Statistics, check_fits, merge
+from diagres.readouts.statistics import Factor, Statistics, check_fits, merge, with_rows
 
 _BLOCK_ELEMENTS = 1 << 22
 
@@ -282,5 +282,5 @@ def _summarise(kind: Kind, x: Tensor, y: Tensor) -> Statistics | None:
     statistics, rows = None, max(4 * x.shape[1], _BLOCK_ELEMENTS // x.shape[1])
     for start in range(0, len(x), rows):
         block = [part[start : start + rows].double() for part in (x, y)]
-        statistics = merge(statistics, kind.of(torch.cat(block, 1)))
+        statistics = with_rows(statistics, kind, torch.cat(block, 1))
     return statistics

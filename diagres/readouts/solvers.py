@@ -87,12 +87,16 @@ def solve(
     validation: Statistics | None = None,
 ) -> Solution | None:
     """Choose among ``alphas`` and solve. Return None if the Cholesky factorisation breaks down."""
-    if isinstance(statistics, Moments) and len(alphas) == 1:
-        factor = _cholesky(statistics, features, float(alphas[0]))
-        if factor is None:
+    if len(alphas) == 1:
+        alpha, weight = float(alphas[0]), None
+        if isinstance(statistics, Factor):
+            weight = _substitute(statistics.root, features, alpha)
+        elif (factor := _cholesky(statistics, features, alpha)) is not None:
+            weight = torch.cholesky_solve(statistics.gram[:features, features:], factor)
+        else:
             return None
-        weight = torch.cholesky_solve(statistics.gram[:features, features:], factor)
-        return Solution(weight, _bias(statistics, weight), float(alphas[0]), alphas, None)
+        if weight is not None:
+            return Solution(weight, _bias(statistics, weight), alpha, alphas, None)
     path = RidgePath.of(statistics, features)
     errors, best = None, 0
     if len(alphas) > 1:
@@ -149,6 +153,21 @@ def mean_squared_errors(statistics: Statistics, weights: Tensor, biases: Tensor)
 def _bias(statistics: Statistics, weight: Tensor) -> Tensor:
     features = weight.shape[-2]
     return statistics.mean[features:] - statistics.mean[:features] @ weight
+
+
+def _substitute(root: Tensor, features: int, alpha: float) -> Tensor | None:
+    """Solve with the penalty as extra rows of the QR factor, in less than half an SVD's time.
+
+    Return None if alpha is tiny or features may be dependent: only the SVD drops null directions.
+    """
+    if len(root) <= features or root.tril(-1).any():  # not a QR factor of full height
+        return None
+    norm, smallest = float(root[:, :features].norm()), float(root.diagonal()[:features].abs().min())
+    if alpha <= EPS * norm**2 or smallest <= features * EPS * norm:
+        return None
+    penalty = root.new_zeros(features, root.shape[1]).fill_diagonal_(math.sqrt(alpha))
+    upper = torch.linalg.qr(torch.cat([root, penalty]), mode="r").R[:features]
+    return torch.linalg.solve_triangular(upper[:, :features], upper[:, features:], upper=True)
 
 
 def _cholesky(moments: Moments, features: int, shift: float) -> Tensor | None:

@@ -91,6 +91,15 @@ def merge(first: Statistics | None, second: Statistics | None) -> Statistics | N
     return Factor(count, mean, _compress(stacked))
 
 
+def with_rows(
+    statistics: Statistics | None, kind: type[Moments] | type[Factor], rows: Tensor
+) -> Statistics | None:
+    """``merge(statistics, kind.of(rows))``, with one QR factorisation in place of two."""
+    if kind is Factor and statistics is not None:
+        return merge(statistics, Factor(len(rows), *_centre(rows)))
+    return merge(statistics, kind.of(rows))
+
+
 def check_fits(samples: int, features: int, device: torch.device) -> None:
     rows = min(samples, features)
     what = f"a readout of {features:,} features, with its {rows:,} × {features:,} matrix,"

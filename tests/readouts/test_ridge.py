@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from diagres import NotFittedError, Ridge, TooLargeError, ridge_solve
+from diagres.readouts import ridge
 from tests.helpers import DOUBLE, assert_near, noise
 
 
@@ -58,6 +59,17 @@ def test_alpha_zero_gives_the_minimum_norm(solver, samples):
     x = torch.cat([x, x, torch.ones_like(x)], 1)
     expected = np.linalg.lstsq(x - x.mean(0), y - y.mean(0), rcond=1e-10)[0]
     assert_near(fitted(solver)(x, y, 0.0)[0], expected, 1e-9)
+
+
+@pytest.mark.parametrize("dependent", [False, True])
+def test_qr_of_many_blocks_keeps_its_digits(dependent, monkeypatch):
+    """A penalty near the Gram matrix's rounding, with and without repeated features."""
+    monkeypatch.setattr(ridge, "_BLOCK_ELEMENTS", 1)
+    x, y = regression(300, 6)
+    peer = sklearn.linear_model.Ridge(1e-10, solver="svd").fit(x, y)
+    copies = 1 + dependent  # which share a weight, and so pay half the penalty
+    weight, _ = fitted("qr")(x.repeat(1, copies), y, copies * 1e-10)
+    assert_near(weight, np.tile(peer.coef_.T, (copies, 1)) / copies, 1e-12)
 
 
 def test_auto_picks_the_solver_and_cholesky_admits_failure():
