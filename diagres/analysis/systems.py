@@ -90,5 +90,14 @@ def stationary_covariance(weight: Tensor, source: Tensor) -> Tensor:
 
 def squared_correlation(first: Tensor, second: Tensor) -> Tensor:
     """Correlate over time, the last dimension but one. It is NaN where either is constant."""
-    first, second = first - first.mean(-2, keepdim=True), second - second.mean(-2, keepdim=True)
+    first, second = _fluctuation(first), _fluctuation(second)
     return (first * second).sum(-2).square() / (first.square().sum(-2) * second.square().sum(-2))
+
+
+def _fluctuation(values: Tensor) -> Tensor:
+    """Centre over time. A constant, such as a saturated unit, may still flicker by rounding."""
+    mean = values.mean(-2, keepdim=True)
+    centred = values - mean
+    return centred * (
+        centred.abs().amax(-2, keepdim=True) > 256 * torch.finfo(mean.dtype).eps * mean.abs()
+    )
