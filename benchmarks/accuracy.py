@@ -1,15 +1,17 @@
 """Accuracy beside ReservoirPy's tanh ESN: 500 readout features each, in float64.
 
-Both sides try the same number of random settings, scored on validation data with the same search
+All models try the same number of random settings, scored on validation data with the same search
 over alpha. The best is then built with five new seeds and scored on the test data.
 
     python benchmarks/accuracy.py [--budget 60] [task ...]
 """
 
 import argparse
+import functools
 import math
 import statistics
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import reservoirpy.nodes
@@ -22,9 +24,10 @@ import diagres
 import vowels
 from diagres import data
 from diagres.analysis import nrmse
-from timing import compare, hardware
+from timing import Work, compare, hardware
 
-UNITS, SEEDS = 500, range(1, 6)
+UNITS, SEEDS, SPEAKERS = 500, range(1, 6), 9
+DOUBLE: dict[str, Any] = {"dtype": torch.float64}
 TRAIN, VALIDATION, TEST, END = 200, 6000, 8000, 10_000
 Settings = dict[str, Any]
 
@@ -50,46 +53,67 @@ def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
     return round(math.exp(rng.uniform(math.log(low), math.log(high))), 3)
 
 
-class Ours:
-    name = "diagres"
+def draw_leak(rng: np.random.Generator) -> float:
+    return min(1.0, log_uniform(rng, 0.1, 2.0))  # no leak at all about one time in four
 
+
+class Ours:
+    """What the diagres models share."""
+
+    reservoir: diagres.Reservoir
+    readout: Settings  # the options that ESN and SequenceClassifier have in common
+
+    def features(self, inputs: Tensor) -> Tensor:
+        features = diagres.ESN(self.reservoir, 1, **self.readout).features
+        return diagres.features.apply(features, self.reservoir, self.reservoir(inputs)[0])
+
+    def pool(self, sequences: list[np.ndarray]) -> Tensor:
+        options: Settings = self.readout | {"pooling": ["mean", "last"]}
+        return diagres.SequenceClassifier(self.reservoir, SPEAKERS, **options).pool(sequences)
+
+    def fit_and_predict(self, inputs: Tensor, targets: Tensor, alpha: float) -> Any:
+        model = diagres.ESN(self.reservoir, 1, alpha=alpha, **self.readout)
+        return model.fit(inputs[:VALIDATION], targets[:VALIDATION], TRAIN).predict(inputs)
+
+
+class Cascade(Ours):
+    @staticmethod
+    def draw(rng: np.random.Generator) -> Settings:
+        return {
+            "spectral_radius": round(rng.uniform(0.1, 1.0), 2),
+            "leak_rate": draw_leak(rng),
+            "input_scaling": log_uniform(rng, 0.1, 1.5),
+            "coupling": log_uniform(rng, 0.2, 4.0),
+        }
+
+    def __init__(self, settings: Settings, seed: int, inputs: int = 1, units: int = UNITS) -> None:
+        self.readout = {"features": None}
+        self.reservoir = diagres.CascadeReservoir(inputs, units, seed=seed, **DOUBLE, **settings)
+
+
+class Deep(Ours):
     @staticmethod
     def draw(rng: np.random.Generator) -> Settings:
         return {
             "depth": int(rng.choice([2, 4, 10])),
             "spectral_radius": round(rng.uniform(0.1, 1.0), 2),
-            "leak_rate": min(1.0, log_uniform(rng, 0.1, 2.0)),
+            "leak_rate": draw_leak(rng),
             "input_scaling": log_uniform(rng, 0.1, 2.0),
             "gain": log_uniform(rng, 0.2, 1.5),
         }
 
-    def __init__(self, settings: Settings, seed: int) -> None:
+    def __init__(self, settings: Settings, seed: int, inputs: int = 1, units: int = UNITS) -> None:
         settings = dict(settings)
-        self.gain = settings.pop("gain")
-        self.reservoir = diagres.DeepReservoir(1, UNITS, seed=seed, dtype=torch.float64, **settings)
-
-    def model(self, alpha: float) -> diagres.ESN:
-        return diagres.ESN(self.reservoir, 1, "mixed", alpha, gain=self.gain)
-
-    def features(self, inputs: Tensor) -> Tensor:
-        return diagres.features.apply(
-            self.model(0).features, self.reservoir, self.reservoir(inputs)[0]
-        )
-
-    def fit_and_predict(self, inputs: Tensor, targets: Tensor, alpha: float) -> Any:
-        return (
-            self.model(alpha).fit(inputs[:VALIDATION], targets[:VALIDATION], TRAIN).predict(inputs)
-        )
+        self.readout = {"features": "mixed", "gain": settings.pop("gain")}
+        self.reservoir = diagres.DeepReservoir(inputs, units, seed=seed, **DOUBLE, **settings)
 
 
-class Theirs:
-    name = "ReservoirPy"
-
+class ReservoirPy:
     @staticmethod
     def draw(rng: np.random.Generator) -> Settings:
         return {
             "sr": round(rng.uniform(0.1, 1.2), 2),
-            "lr": min(1.0, log_uniform(rng, 0.1, 2.0)),
+            "lr": draw_leak(rng),
             "input_scaling": log_uniform(rng, 0.03, 2.0),
             "bias": log_uniform(rng, 0.1, 2.0),
         }
@@ -104,6 +128,9 @@ class Theirs:
         self.node.reset()
         return torch.from_numpy(self.node.run(np.asarray(inputs)))
 
+    def pool(self, sequences: list[np.ndarray]) -> Tensor:
+        return torch.stack([torch.cat([s.mean(0), s[-1]]) for s in map(self.features, sequences)])
+
     def fit_and_predict(self, inputs: Tensor, targets: Tensor, alpha: float) -> Any:
         # Its fastest solver where that is safe, and its accurate one otherwise.
         model = self.node >> reservoirpy.nodes.Ridge(
@@ -115,7 +142,23 @@ class Theirs:
         return model.run(inputs.numpy())
 
 
-def validate(candidate: Ours | Theirs, inputs: Tensor, targets: Tensor) -> tuple[float, float]:
+MODELS = (Cascade, Deep, ReservoirPy)
+
+
+class Result(NamedTuple):
+    scores: list[float]  # on the test data, one for each seed
+    work: Work  # one fit and prediction, to be timed
+    settings: Settings
+
+
+def search(model: Any, error: Callable[[Settings], float], budget: int) -> Settings:
+    rng = np.random.default_rng(0)
+    return min(
+        tqdm([model.draw(rng) for _ in range(budget)], model.__name__, leave=False), key=error
+    )
+
+
+def validate(candidate: Any, inputs: Tensor, targets: Tensor) -> tuple[float, float]:
     """Return the validation NRMSE at the best alpha, and that alpha."""
     x, y = candidate.features(inputs[:TEST]), targets[:TEST]
     held_out = (x[VALIDATION:], y[VALIDATION:])
@@ -123,87 +166,87 @@ def validate(candidate: Ours | Theirs, inputs: Tensor, targets: Tensor) -> tuple
     return nrmse(readout(held_out[0]), held_out[1]), readout.selected_alpha or 0.0
 
 
-def evaluate(side: Any, name: str, inputs: Tensor, targets: Tensor, budget: int) -> None:
-    rng = np.random.default_rng(0)
-    tried = tqdm([side.draw(rng) for _ in range(budget)], f"{name}, {side.name}", leave=False)
-    best = min(tried, key=lambda settings: validate(side(settings, 0), inputs, targets)[0])
+def tuned_on_series(model: Any, budget: int, inputs: Tensor, targets: Tensor) -> Result:
+    best = search(model, lambda settings: validate(model(settings, 0), inputs, targets)[0], budget)
     errors = []
     for seed in SEEDS:
-        candidate = side(best, seed)
+        candidate = model(best, seed)
         alpha = validate(candidate, inputs, targets)[1]
-        errors.append(
-            nrmse(candidate.fit_and_predict(inputs, targets, alpha)[TEST:], targets[TEST:])
-        )
-    time = compare({"": lambda: candidate.fit_and_predict(inputs, targets, alpha)}, rounds=3)[""]
-    error = f"{statistics.mean(errors):.3g} ± {statistics.stdev(errors):.1g}"
-    print(f"| {name} | {side.name} | {error} | {time:.2f} | {best} |", flush=True)
+        work = functools.partial(candidate.fit_and_predict, inputs, targets, alpha)
+        errors.append(nrmse(work()[TEST:], targets[TEST:]))
+    return Result(errors, work, best)
 
 
-def evaluate_vowels(side: Any, budget: int) -> None:
-    """250 units, pooled by mean and last step. Generalised cross-validation scores the settings."""
-    (train, labels), (test, test_labels) = vowels.load()
-
-    def run(settings: Settings, seed: int) -> tuple[float, float]:
-        if side is Ours:
-            options = settings | {"seed": seed}
-            gain = options.pop("gain")
-            reservoir = diagres.DeepReservoir(12, UNITS // 2, dtype=torch.float64, **options)
-            pool = diagres.SequenceClassifier(
-                reservoir, 9, "mixed", pooling=["mean", "last"], gain=gain
-            ).pool
-            pooled = [pool(train), pool(test)]
-        else:
-            peer = Theirs(settings, seed, 12, UNITS // 2)
-            states = [map(peer.features, part) for part in (train, test)]
-            pooled = [torch.stack([torch.cat([s.mean(0), s[-1]]) for s in part]) for part in states]
-        readout = diagres.Ridge(UNITS, 9).fit(pooled[0], np.eye(9)[labels])
-        assert readout.search is not None
-        return float(readout.search[1].min()), float(
-            (readout(pooled[1]).argmax(1).numpy() == test_labels).mean()
-        )
-
-    rng = np.random.default_rng(0)
-    best = min((side.draw(rng) for _ in range(budget)), key=lambda settings: run(settings, 0)[0])
-    accuracies = [run(best, seed)[1] for seed in SEEDS]
-    time = compare({"": lambda: run(best, 0)}, rounds=3)[""]
-    print(
-        f"| vowels | {side.name} | {statistics.mean(accuracies):.2%} | {time:.2f} | {best} |",
-        flush=True,
-    )
-    if side is Ours:
-        models = (
-            diagres.SequenceClassifier(diagres.DiagonalReservoir(12, UNITS, seed=s), 9)
-            for s in SEEDS
-        )
-        correct = [m.fit(train, labels).predict(test).numpy() == test_labels for m in models]
-        print(f"| vowels | defaults, 500 units | {np.mean(correct):.2%} | | |")
-
-
-def laser_with_defaults(inputs: Tensor, targets: Tensor) -> None:
+def defaults_on_series(build: Callable[..., Any], features: str | None, *task: Tensor) -> Result:
     def fit_and_predict(model: diagres.ESN) -> Tensor:
         return model.fit(inputs[:VALIDATION], targets[:VALIDATION], TRAIN).predict(inputs)
 
-    models = [diagres.ESN(diagres.DiagonalReservoir(1, UNITS, seed=s), 1, "mixed") for s in SEEDS]
+    inputs, targets = task
+    models = [diagres.ESN(build(1, UNITS, seed=seed), 1, features) for seed in SEEDS]
     errors = [nrmse(fit_and_predict(model)[TEST:], targets[TEST:]) for model in models]
-    time = compare({"": lambda: fit_and_predict(models[0])}, rounds=3)[""]
-    error = f"{statistics.mean(errors):.3g} ± {statistics.stdev(errors):.1g}"
-    print(f"| laser | defaults, float32 | {error} | {time:.2f} | worst {max(errors):.3g} |")
+    return Result(errors, lambda: fit_and_predict(models[0]), {"features": features})
+
+
+def tuned_on_vowels(model: Any, budget: int) -> Result:
+    """250 units, pooled by mean and last step. Generalised cross-validation scores the settings."""
+    (train, labels), (test, test_labels) = vowels.load()
+
+    def fit(settings: Settings, seed: int) -> tuple[Any, Any]:
+        candidate = model(settings, seed, 12, UNITS // 2)
+        readout = diagres.Ridge(UNITS, SPEAKERS)
+        return candidate, readout.fit(candidate.pool(train), np.eye(SPEAKERS)[labels])
+
+    def accuracy(seed: int) -> float:
+        candidate, readout = fit(best, seed)
+        return float((readout(candidate.pool(test)).argmax(1).numpy() == test_labels).mean())
+
+    best = search(model, lambda settings: float(fit(settings, 0)[1].search[1].min()), budget)
+    return Result([accuracy(seed) for seed in SEEDS], lambda: accuracy(0), best)
+
+
+def defaults_on_vowels() -> Result:
+    (train, labels), (test, test_labels) = vowels.load()
+
+    def accuracy(seed: int) -> float:
+        model = diagres.SequenceClassifier(
+            diagres.DiagonalReservoir(12, UNITS, seed=seed), SPEAKERS
+        )
+        return float((model.fit(train, labels).predict(test).numpy() == test_labels).mean())
+
+    return Result([accuracy(seed) for seed in SEEDS], lambda: accuracy(0), {})
+
+
+def evaluate(name: str, task: tuple[Tensor, Tensor] | None, budget: int) -> dict[str, Result]:
+    if task is None:
+        results = {model.__name__: tuned_on_vowels(model, budget) for model in MODELS}
+        return results | {"Diagonal, defaults": defaults_on_vowels()}
+    results = {model.__name__: tuned_on_series(model, budget, *task) for model in MODELS}
+    if name == "laser":
+        results["Diagonal, defaults"] = defaults_on_series(
+            diagres.DiagonalReservoir, "mixed", *task
+        )
+        results["Cascade, defaults"] = defaults_on_series(diagres.CascadeReservoir, None, *task)
+    return results
 
 
 def main() -> None:
-    tasks = load_tasks()
+    tasks = load_tasks() | {"vowels": None}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("tasks", nargs="*", default=[*tasks, "vowels"])
+    parser.add_argument("tasks", nargs="*", default=list(tasks))
     parser.add_argument("--budget", type=int, default=60)
     options = parser.parse_args()
-    print(hardware(), "\n\n| Task | Model | Test NRMSE | Fit and predict, s | Settings |")
+    if unknown := set(options.tasks) - set(tasks):
+        parser.error(f"tasks must be among {list(tasks)}, got {sorted(unknown)}")
+    print(
+        hardware(), "\n\n| Task | Model | Test NRMSE or accuracy | Seconds | Speed-up | Settings |"
+    )
     for name in options.tasks:
-        for side in (Ours, Theirs):
-            if name == "vowels":
-                evaluate_vowels(side, options.budget)
-            else:
-                evaluate(side, name, *tasks[name], options.budget)
-    laser_with_defaults(*tasks["laser"])
+        results = evaluate(name, tasks[name], options.budget)
+        times = compare({model: result.work for model, result in results.items()})
+        for model, (scores, _, settings) in results.items():
+            score = f"{statistics.mean(scores):.3g} ± {statistics.stdev(scores):.1g}"
+            speed = f"{times[model]:.2f} | {times['ReservoirPy'] / times[model]:.1f}"
+            print(f"| {name} | {model} | {score} | {speed} | {settings} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -9,12 +9,19 @@ from diagres.models import ESN, ReservoirLayer, SequenceClassifier, from_reservo
 from diagres.ops import scan
 from diagres.readouts import Ridge, ridge_solve
 from diagres.readouts.ridge import NotFittedError
-from diagres.reservoirs import DeepReservoir, DenseReservoir, DiagonalReservoir, Reservoir
+from diagres.reservoirs import (
+    CascadeReservoir,
+    DeepReservoir,
+    DenseReservoir,
+    DiagonalReservoir,
+    Reservoir,
+)
 from diagres.saving import load, save
 
 __version__ = "0.1.0"
 __all__ = [
     "ESN",
+    "CascadeReservoir",
     "DeepReservoir",
     "DenseReservoir",
     "DiagonalReservoir",

@@ -26,6 +26,7 @@ _CLASSES: dict[str, Any] = {
         models.ReservoirLayer,
         models.SequenceClassifier,
         readouts.Ridge,
+        reservoirs.CascadeReservoir,
         reservoirs.DeepReservoir,
         reservoirs.DenseReservoir,
         reservoirs.DiagonalReservoir,

@@ -46,6 +46,17 @@ def needs_transform_rules() -> bool:
     return forward_mode or torch._C._are_functorch_transforms_active()
 
 
+def is_untracked(*tensors: Tensor | None) -> bool:
+    """Whether a kernel may be called directly: nothing differentiates, traces or compiles it."""
+    return not (
+        torch.compiler.is_compiling()
+        or (torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors))
+        or needs_transform_rules()
+        or torch._C._is_tracing()
+        or torch._C._len_torch_dispatch_stack()
+    )
+
+
 def _empty_states(eigenvalues: Tensor, x: Tensor, *_: Any) -> Tensor:
     return eigenvalues.new_empty(x.shape[0], x.shape[1], eigenvalues.shape[0])
 

@@ -102,14 +102,18 @@ class Reservoir(KeepsPrecision):
         if steps == 0:
             return state.new_zeros(batch, 0, self.hidden_size), state.clone()
         if lengths is None:
-            states = self._run(inputs, state)
-            final = states[:, -1].clone()  # a view would keep all the states alive
-        else:
-            padding = ~valid_steps(lengths, steps)[..., None]
-            states = self._run(inputs.masked_fill(padding, 0), state)
-            final = last_valid(states, state, lengths)
-            fill = Tensor.masked_fill if states.requires_grad else Tensor.masked_fill_
-            states = fill(states, padding, 0)
+            return self._states_and_final(inputs, state, None)
+        padding = ~valid_steps(lengths, steps)[..., None]
+        states, final = self._states_and_final(inputs.masked_fill(padding, 0), state, lengths)
+        fill = Tensor.masked_fill if states.requires_grad else Tensor.masked_fill_
+        return fill(states, padding, 0), final
+
+    def _states_and_final(
+        self, inputs: Tensor, state: Tensor, lengths: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """Override this instead of `_run` to avoid keeping internal variables for every step."""
+        states = self._run(inputs, state)
+        final = last_valid(states, state, lengths)
         if self.state_size > self.hidden_size:
             states = states[..., : self.hidden_size]
         return states, final

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from diagres import _checks
 from diagres._modules import Device, at_least_single, generator, placed
 from diagres.ops import backends
-from diagres.ops.packed import needs_transform_rules, packed_scan
+from diagres.ops.packed import is_untracked, packed_scan
 from diagres.reservoirs import basis as bases
 from diagres.reservoirs import polar, spectra, topologies
 from diagres.reservoirs.base import Reservoir, Scaling, draw_bias, draw_input_weight
@@ -235,7 +235,7 @@ class DiagonalReservoir(Reservoir):
         return self.run(inputs, state)
 
     def _step(self, input_t: Tensor, state: Tensor) -> Tensor:
-        if not torch.compiler.is_compiling() and self._can_step_in_kernel(input_t, state):
+        if self._can_step_in_kernel(input_t, state):
             kernels, own = backends.load("cpu", state.device), self._parameters
             return kernels.step(
                 own["eigenvalues"], input_t, own["input_weight"], own["bias"], state
@@ -248,18 +248,13 @@ class DiagonalReservoir(Reservoir):
     def _can_step_in_kernel(self, input_t: Tensor, state: Tensor) -> bool:
         """A small step is all call overhead, which one kernel avoids if nothing needs gradients."""
         own = self._parameters
-        tensors = (input_t, state, *own.values())
         return (
-            state.is_cpu
+            is_untracked(input_t, state, *own.values())
+            and state.is_cpu
             and self.backend in ("auto", "cpu")
             and own.keys() >= {"eigenvalues", "input_weight", "bias"}
             and input_t.dtype == state.dtype not in _checks.HALF_DTYPES
             and state.numel() * self.input_size <= _MAX_KERNEL_STEP
-            and not (
-                torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
-            )
-            and not needs_transform_rules()
-            and not (torch._C._is_tracing() or torch._C._len_torch_dispatch_stack())  # being traced
         )
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:

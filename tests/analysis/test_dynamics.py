@@ -3,7 +3,7 @@ import math
 import pytest
 import torch
 
-from diagres import ESN, DenseReservoir, DiagonalReservoir, analysis
+from diagres import ESN, CascadeReservoir, DenseReservoir, DiagonalReservoir, analysis
 from tests.helpers import DOUBLE, noise
 
 
@@ -37,6 +37,12 @@ def test_consistency():
         1, 100, activation="tanh", spectral_radius=4, input_scaling=0.01, seed=0
     )
     assert analysis.consistency(chaotic, inputs) < 0.2
+
+
+def test_consistency_ignores_the_rounding_of_saturated_units():
+    saturated = CascadeReservoir(1, 20, coupling=50, seed=0, **DOUBLE)
+    assert saturated(noise(300, 1))[0][200:].std(0).min() < 1e-15
+    assert analysis.consistency(saturated, noise(300)) == pytest.approx(1)
 
 
 def test_lyapunov_exponent():

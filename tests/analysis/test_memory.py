@@ -4,7 +4,7 @@ import pytest
 import scipy.linalg
 import torch
 
-from diagres import DeepReservoir, DenseReservoir, DiagonalReservoir
+from diagres import CascadeReservoir, DeepReservoir, DenseReservoir, DiagonalReservoir
 from diagres.analysis import fisher_memory_curve, memory_capacity, memory_curve
 from tests.helpers import DOUBLE, assert_near, noise
 
@@ -112,6 +112,7 @@ def test_fisher_curve():
     [
         (DenseReservoir(1, 5, activation="tanh"), "linear"),
         (DeepReservoir(1, 6), "linear"),
+        (CascadeReservoir(1, 6), "linear"),
         (DiagonalReservoir(2, 5), "one input"),
         (DiagonalReservoir(1, 5, spectral_radius=1.0), "radius below 1"),
         (DenseReservoir(1, 5, noise=0.1), "no noise"),

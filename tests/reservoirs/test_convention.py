@@ -15,6 +15,7 @@ RESERVOIRS = {
         2, 13, activation="tanh", leak_rate=0.6, bias=True, **kw
     ),
     "deep": lambda **kw: diagres.DeepReservoir(2, 14, 3, bias=True, **kw),
+    "cascade": lambda **kw: diagres.CascadeReservoir(2, 13, 3, leak_rate=0.6, coupling=1.2, **kw),
     "chaotic": lambda **kw: baselines.ChaoticReservoir(2, 13, feedback_decay=0.2, **kw),
     "time_delay": lambda **kw: baselines.TimeDelayReservoir(2, 13, inertia=0.3, **kw),
     "spiking": lambda **kw: baselines.LiquidStateMachine(2, 13, trace_decay=0.5, **kw),

@@ -1,46 +1,20 @@
-"""The Numba kernels.
+"""The Numba kernels of the linear scan.
 
-`sweep` is the only loop over time. It advances one vector of modes through a few steps in
+`sweep` is their only loop over time. It advances one vector of modes through a few steps in
 registers, then hands that tile of states to a *sink*, which stores or reduces it. Batch and time
 are flattened into rows.
 """
 
-import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numba
-from numba.core.caching import FunctionCache
 from numba.extending import overload
 from numpy import ndarray
 
-from diagres_kernels.cpu import simd
+from diagres_kernels.cpu import jit, simd
 from diagres_kernels.cpu.simd import fma, lanes_of, load, splat, store, swap_pairs, zeros
 
 TILE_ROWS = 8
-
-# The kernels allocate nothing, so they need no reference counting in their inner loops.
-_OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy"}
-_inline = numba.njit(forceinline=True, **_OPTIONS)
-
-
-class _QuickCache(FunctionCache):
-    """Numba's disk cache, less its refresh of the compiler before every load.
-
-    That refresh imports all of Numba's NumPy and SciPy support, which these kernels do not use,
-    and takes half of a short script's time.
-    """
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(signature, context)
-
-
-def _kernel(function: Callable[..., None]) -> Callable[..., None]:
-    kernel = numba.njit(**_OPTIONS)(function)
-    with contextlib.suppress(RuntimeError):  # no cache directory is writable
-        kernel._cache = _QuickCache(function)
-    return kernel
 
 
 class Tile(NamedTuple):
@@ -163,12 +137,12 @@ def _consume(sink: Any, states: ndarray, tile: Tile) -> None:
     _CONSUMERS[type(sink)](sink, states, tile)
 
 
-@overload(_consume, jit_options={"forceinline": True, **_OPTIONS}, strict=False)
+@overload(_consume, jit_options={"forceinline": True, **jit.OPTIONS}, strict=False)
 def _consume_at_compile_time(sink: Any, states: Any, tile: Any) -> Callable[..., None]:
     return _CONSUMERS[sink.instance_class]
 
 
-@_inline
+@jit.inline
 def _advance(
     state: Any,
     eigenvalues: ndarray,
@@ -201,7 +175,7 @@ def _advance(
     return state
 
 
-@_kernel
+@jit.kernel
 def sweep(
     segments: ndarray,
     carries: ndarray,
@@ -235,7 +209,7 @@ def sweep(
     simd.restore_denormals(mode)
 
 
-@_kernel
+@jit.kernel
 def cut(lengths: ndarray, steps: int, reverse: bool, segments: ndarray) -> None:
     """Fill ``segments`` (batch, pieces, 2) with near-equal pieces of each sequence."""
     batch, pieces, _ = segments.shape
@@ -248,7 +222,7 @@ def cut(lengths: ndarray, steps: int, reverse: bool, segments: ndarray) -> None:
             segments[sequence, piece, 1] = stop - start
 
 
-@_kernel
+@jit.kernel
 def step(
     eigenvalues: ndarray,
     x: ndarray,

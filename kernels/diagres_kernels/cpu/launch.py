@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from diagres_kernels.cpu import kernels, resources
+from diagres_kernels.cpu.resources import as_array
 from diagres_kernels.cpu.schedule import Recurrence
 from diagres_kernels.cpu.simd import VECTOR_BYTES
 from diagres_kernels.layout import join, split
@@ -23,7 +24,7 @@ def scan(
     """See `diagres_kernels.Backend.scan`."""
     recurrence, states = _prepare(eigenvalues, x, weight, pairs, reverse)
     sink = kernels.Write(_rows(states))
-    recurrence.run(lambda: sink, None if initial is None else _array(initial))
+    recurrence.run(lambda: sink, None if initial is None else as_array(initial))
     return states
 
 
@@ -50,10 +51,10 @@ def probe(
     probes: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """`diagres_kernels.chunked.probe` in one fused pass that stores no state."""
-    recurrence = Recurrence(_array(eigenvalues), pairs, _array(x), _array(weight))
+    recurrence = Recurrence(as_array(eigenvalues), pairs, as_array(x), as_array(weight))
     rows, sums = _rows(probes), _ThreadSums(2 * probes.shape[-1], eigenvalues)
     final = recurrence.run(
-        lambda: kernels.Probe(rows, sums.new()), _array(initial), _array(lengths)
+        lambda: kernels.Probe(rows, sums.new()), as_array(initial), as_array(lengths)
     )
     return sums.total()[::2], torch.from_numpy(final)
 
@@ -68,14 +69,14 @@ def read_out(
     readout: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """`diagres_kernels.chunked.read_out` in one fused pass that stores no state."""
-    recurrence = Recurrence(_array(eigenvalues), pairs, _array(x), _array(weight))
+    recurrence = Recurrence(as_array(eigenvalues), pairs, as_array(x), as_array(weight))
     outputs = x.new_zeros(*x.shape[:2], readout.shape[1])
-    by_output, out = _array(readout.T), _rows(outputs)
+    by_output, out = as_array(readout.T), _rows(outputs)
     partial = (len(by_output) * kernels.TILE_ROWS, VECTOR_BYTES // out.itemsize)
     final = recurrence.run(
         lambda: kernels.ReadOut(by_output, out, resources.allocate(partial, out.dtype)),
-        _array(initial),
-        _array(lengths),
+        as_array(initial),
+        as_array(lengths),
     )
     return outputs, torch.from_numpy(final)
 
@@ -96,7 +97,7 @@ def _prepare(
     eigenvalues: Tensor, x: Tensor, weight: Tensor | None, pairs: int, reverse: bool
 ) -> tuple[Recurrence, Tensor]:
     """Allocate the states. A drive that the kernel cannot read goes there, to scan in place."""
-    values = _array(eigenvalues)
+    values = as_array(eigenvalues)
     states = torch.from_numpy(resources.allocate((*x.shape[:2], len(values)), values.dtype))
     x = x.detach()
     if weight is None:
@@ -104,15 +105,15 @@ def _prepare(
             x = states.copy_(x)
     elif len(weight) > MAX_FUSED_INPUTS:
         x, weight = torch.matmul(x.to(states.dtype), weight.detach(), out=states), None
-    fused = None if weight is None else _array(weight)
-    return Recurrence(values, pairs, _array(x.to(states.dtype)), fused, reverse), states
+    fused = None if weight is None else as_array(weight)
+    return Recurrence(values, pairs, as_array(x.to(states.dtype)), fused, reverse), states
 
 
 class _ThreadSums:
     """One accumulator a thread, added up in a fixed order."""
 
     def __init__(self, rows: int, like: Tensor) -> None:
-        self._shape, self._dtype = (rows, len(like)), _array(like).dtype
+        self._shape, self._dtype = (rows, len(like)), as_array(like).dtype
         self._parts: list[np.ndarray] = []
 
     def new(self) -> np.ndarray:
@@ -124,9 +125,5 @@ class _ThreadSums:
         return torch.from_numpy(np.stack(self._parts)).sum(0)
 
 
-def _array(tensor: Tensor) -> np.ndarray:
-    return tensor.contiguous().numpy(force=True)
-
-
 def _rows(tensor: Tensor) -> np.ndarray:
-    return _array(tensor).reshape(-1, tensor.shape[-1])
+    return as_array(tensor).reshape(-1, tensor.shape[-1])

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
 from numpy.typing import DTypeLike
+from torch import Tensor
 
 _CACHE_LINE = 64
 
@@ -21,6 +22,10 @@ def allocate(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     raw = np.empty(size + _CACHE_LINE, np.uint8)
     start = -raw.ctypes.data % _CACHE_LINE
     return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def as_array(tensor: Tensor) -> np.ndarray:
+    return tensor.contiguous().numpy(force=True)
 
 
 def run_together(tasks: Sequence[Callable[[], None]]) -> None:

@@ -42,6 +42,10 @@ def _suffix(vector: Any) -> str:
     return f"v{vector.count}{vector.element.intrinsic_name}"
 
 
+def emit_fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    return _call(builder, f"llvm.fmuladd.{_suffix(a.type)}", a.type, a, b, c)
+
+
 def _indices(values: Any) -> Any:
     values = list(values)
     return ir.Constant(ir.VectorType(_INT32, len(values)), values)
@@ -153,11 +157,7 @@ def splat(typing: Any, array: Any, row: Any, column: Any) -> Any:
 @intrinsic
 def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     """``a * b + c``. No fast-math flag is set, so NaN and infinity behave as usual."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _call(builder, f"llvm.fmuladd.{_suffix(args[0].type)}", args[0].type, *args)
-
-    return a(a, b, c), generate
+    return a(a, b, c), lambda _, builder, __, args: emit_fma(builder, *args)
 
 
 @intrinsic

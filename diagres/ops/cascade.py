@@ -1,0 +1,53 @@
+"""Scans joined by a tanh: one fused kernel where that is possible, else one scan for each layer."""
+
+import contextlib
+
+import torch
+from torch import Tensor
+
+from diagres.ops import backends
+from diagres.ops.packed import is_untracked, packed_scan
+from diagres_kernels.layout import last_valid
+
+_MAX_FUSED_INPUTS = 32  # beyond this, matrix products beat the fused kernel
+
+
+def cascade(
+    eigenvalues: Tensor,
+    x: Tensor,
+    weights: Tensor,
+    initial: Tensor,
+    pairs: list[int],
+    lengths: Tensor | None,
+    coupling: float,
+    leak: float,
+    backend: str,
+) -> tuple[Tensor, Tensor]:
+    """Differentiable `diagres_kernels.cpu.cascade`, on any backend."""
+    if (
+        is_untracked(eigenvalues, x, weights, initial)
+        and backends.choose(backend, x.device) == "cpu"
+        and x.shape[-1] <= _MAX_FUSED_INPUTS
+    ):
+        fused = backends.load("cpu", x.device).cascade
+        return fused(eigenvalues, x, weights, initial, pairs, lengths, coupling, leak)
+
+    lagged, finals = None, []
+    for layer, start in enumerate(initial.unbind(1)):
+        with _full_precision(x.device):
+            drive = x @ weights[layer]
+        if lagged is not None:
+            drive = drive.add(lagged, alpha=coupling)
+        drive = leak * drive.tanh_()
+        states = packed_scan(eigenvalues[layer], drive, None, start, pairs[layer], False, backend)
+        finals.append(last_valid(states, start, lengths))
+        if layer + 1 < len(pairs):
+            lagged = torch.cat([start[:, None], states[:, :-1]], 1)
+    return states, torch.stack(finals, 1)
+
+
+def _full_precision(device: torch.device) -> contextlib.AbstractContextManager[object]:
+    """Autocast does not reach inside a scan, and must not make the two paths differ."""
+    if device.type == "meta":  # which autocast refuses
+        return contextlib.nullcontext()
+    return torch.autocast(device.type, enabled=False)

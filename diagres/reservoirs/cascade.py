@@ -1,0 +1,120 @@
+"""A nonlinear reservoir made of scans: O(N) a step for each layer, and parallel over time."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from diagres import _checks
+from diagres._modules import Device, child_seed, generator
+from diagres.ops.cascade import cascade
+from diagres.reservoirs import spectra
+from diagres.reservoirs.base import Reservoir, Scaling
+from diagres.reservoirs.diagonal import DiagonalReservoir
+
+
+class CascadeReservoir(Reservoir):
+    """Diagonal layers, each driven through a tanh by the input and by the layer before it::
+
+        h[t] = eigenvalues·h[t-1] + leak·tanh(u[t] @ weight + bias + coupling·before[t-1])
+
+    A tanh ESN feeds its states back into its own tanh, and so must go step by step. Here they feed
+    the next layer's, unit to unit, so each layer is one scan. With no loop through a tanh, the
+    initial state is forgotten at any coupling if the spectral radius is below 1.
+
+    Every layer has ``hidden_size`` units. The states are the last layer's, and need no
+    ``features``. What is carried between calls is all the layers, from last to first.
+
+    Args:
+        depth: the number of layers. With one, the inputs of different steps never interact.
+        coupling: how strongly a layer drives the next. Above 1, memory is long and very nonlinear.
+        spectrum, spectral_radius, leak_rate, input_scaling, bias, trainable, backend: as in
+            `DiagonalReservoir`, for every layer.
+
+    Example:
+        >>> states, final = CascadeReservoir(1, 60, depth=3, seed=0)(torch.ones(7, 1))
+        >>> states.shape, final.shape
+        (torch.Size([7, 60]), torch.Size([180]))
+    """
+
+    layers: Any  # of DiagonalReservoir, which nn.ModuleList cannot say
+
+    def __init__(
+        self,
+        input_size: int,
+        hidden_size: int,
+        depth: int = 4,
+        *,
+        coupling: float = 0.5,
+        spectrum: str | spectra.Spectrum = "golden",
+        spectral_radius: float = 0.7,
+        leak_rate: float = 1.0,
+        input_scaling: Scaling = 0.5,
+        bias: bool | float = True,
+        trainable: bool = False,
+        backend: str = "auto",
+        seed: int | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(input_size, hidden_size)
+        self.depth = _checks.integer("depth", depth)
+        self.state_size = self.depth * self.hidden_size
+        self.coupling = _checks.number("coupling", coupling)
+        self.leak_rate = _checks.number("leak_rate", leak_rate, 0, 1, above=True)
+        _checks.fits_in_memory("the reservoir", 64 * self.state_size, "use fewer units or layers")
+
+        def shuffled(size: int, rng: np.random.Generator) -> np.ndarray:
+            """A spectrum may come sorted, and a unit should meet unrelated modes in its layers."""
+            return rng.permutation(spectra.draw(spectrum, size, rng))
+
+        rng = generator(seed)
+        dynamics = (shuffled, spectral_radius, leak_rate, input_scaling, bias)
+        options: Any = {
+            "trainable": trainable,
+            "backend": backend,
+            "device": device,
+            "dtype": dtype,
+        }
+        self.layers = nn.ModuleList(
+            DiagonalReservoir(input_size, hidden_size, *dynamics, seed=child_seed(rng), **options)
+            for _ in range(self.depth)
+        )
+
+    def settings(self) -> dict[str, Any]:
+        shared = self.layers[0].settings()
+        del shared["basis"]
+        own = {"depth": self.depth, "coupling": self.coupling, "leak_rate": self.leak_rate}
+        return shared | own
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, coupling={self.coupling}, leak_rate={self.leak_rate}"
+
+    def _example(self) -> Tensor:
+        return self.layers[0]._example()
+
+    def _step(self, input_t: Tensor, state: Tensor) -> Tensor:
+        inputs = input_t.reshape(-1, 1, self.input_size)
+        _, final = self._states_and_final(inputs, state.reshape(-1, self.state_size), None)
+        return final.reshape(state.shape)
+
+    def _states_and_final(
+        self, inputs: Tensor, state: Tensor, lengths: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        systems = [layer.system() for layer in self.layers]
+        eigenvalues = torch.stack([system.eigenvalues for system in systems])
+        # A layer keeps the leak in its weights, but here it belongs outside the tanh.
+        weights = torch.stack([system.weight for system in systems]) / self.leak_rate
+        states, final = cascade(
+            eigenvalues,
+            systems[0].extend(inputs).to(weights.dtype),
+            weights,
+            state.reshape(-1, self.depth, self.hidden_size).flip(1).to(weights.dtype),
+            [system.pairs for system in systems],
+            lengths,
+            self.coupling,
+            self.leak_rate,
+            self.layers[0].backend,
+        )
+        return states.to(self.dtype), final.flip(1).flatten(1).to(self.dtype)

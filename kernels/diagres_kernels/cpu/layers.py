@@ -1,0 +1,114 @@
+"""All the layers of a cascade in one pass, which stores only the last.
+
+Layers are joined unit to unit, so one vector of units goes through all of them in registers, and
+threads can share out the units of a single sequence.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from diagres_kernels.cpu import jit, resources, simd
+from diagres_kernels.cpu.kernels import TILE_ROWS, Tile
+from diagres_kernels.cpu.simd import fma, lanes_of, load, splat, store, swap_pairs, zeros
+from diagres_kernels.cpu.tanh import tanh
+
+UPDATES_PER_THREAD = 1 << 18  # below this, waking a thread costs more than it saves
+
+
+class Layers(NamedTuple):
+    eigenvalues: ndarray  # (depth, width), packed
+    paired: ndarray  # (depth,): how many columns belong to conjugate pairs
+    weights: ndarray  # (depth, inputs, width)
+    gains: ndarray  # [[coupling, leak]]
+
+
+def cascade(
+    eigenvalues: Tensor,
+    x: Tensor,
+    weights: Tensor,
+    initial: Tensor,
+    pairs: list[int],
+    lengths: Tensor | None,
+    coupling: float,
+    leak: float,
+) -> tuple[Tensor, Tensor]:
+    """Run ``h[t] = λ·h[t-1] + leak·tanh(x[t] @ weight + coupling·before[t-1])``, layer by layer.
+
+    ``eigenvalues`` is (depth, width), ``weights`` (depth, inputs, width) and ``initial`` (batch,
+    depth, width). Return the last layer's states, unset beyond ``lengths``, and all final states.
+    """
+    inputs, (batch, steps, _), (depth, width) = resources.as_array(x), x.shape, eigenvalues.shape
+    gains = np.array([[coupling, leak]], inputs.dtype)
+    layers = Layers(
+        resources.as_array(eigenvalues), 2 * np.array(pairs), resources.as_array(weights), gains
+    )
+    counts = np.full(batch, steps) if lengths is None else resources.as_array(lengths)
+    carries = resources.as_array(initial).copy()
+    out = resources.allocate((batch, steps, width), inputs.dtype)
+
+    threads = max(1, min(torch.get_num_threads(), depth * out.size // UPDATES_PER_THREAD))
+    vectors = -(-width * out.itemsize // simd.VECTOR_BYTES)
+    cuts = [batch * vectors * thread // threads for thread in range(threads + 1)]
+    run = functools.partial(_sweep, layers, inputs, counts, carries, out, vectors)
+    resources.run_together([functools.partial(run, *cuts[i : i + 2]) for i in range(threads)])
+    return torch.from_numpy(out), torch.from_numpy(carries)
+
+
+@jit.inline
+def _advance(
+    layers: Layers, layer: int, state: Any, x: ndarray, tile: Tile, drives: ndarray
+) -> Any:
+    """Advance one layer through the tile, and leave its lagged states in ``drives``."""
+    column, size, lanes, zero = tile.column, tile.size, lanes_of(x), zeros(x)
+    coupling, leak = splat(layers.gains, 0, 0), splat(layers.gains, 0, 1)
+    for k in range(x.shape[1]):
+        weight = load(layers.weights[layer], k, column, size)
+        for i in range(tile.rows):
+            drive = load(drives, i, 0, lanes) if k or layer else zero
+            drive = drive if k else fma(coupling, drive, zero)
+            store(drives, i, 0, lanes, fma(splat(x, tile.row + i, k), weight, drive))
+    straight, crossed = simd.factors(load(layers.eigenvalues, layer, column, size), tile.paired)
+    for i in range(tile.rows):
+        drive = fma(leak, tanh(load(drives, i, 0, lanes)), zero)
+        store(drives, i, 0, lanes, state)
+        state = fma(crossed, swap_pairs(state, tile.paired), fma(straight, state, drive))
+    return state
+
+
+@jit.kernel
+def _sweep(
+    layers: Layers,
+    x: ndarray,
+    lengths: ndarray,
+    carries: ndarray,
+    out: ndarray,
+    vectors: int,
+    start: int,
+    stop: int,
+) -> None:
+    """Run the vectors of units from ``start`` to ``stop``, counted across all the sequences."""
+    mode = simd.flush_denormals()
+    lanes, width = lanes_of(x), out.shape[2]
+    drives = simd.on_stack(x, TILE_ROWS)
+    for sequence in range(start // vectors, -(-stop // vectors)):
+        first = max(0, start - sequence * vectors) * lanes
+        last = min(width, (stop - sequence * vectors) * lanes)
+        inputs, carry, states = x[sequence], carries[sequence], out[sequence]
+        for row in range(0, lengths[sequence], TILE_ROWS):
+            rows = min(TILE_ROWS, lengths[sequence] - row)
+            for column in range(first, last, lanes):
+                size, state = min(lanes, last - column), zeros(x)
+                for layer in range(len(carry)):
+                    tile = Tile(row, rows, 1, column, size, layers.paired[layer] - column)
+                    state = load(carry, layer, column, size)
+                    state = _advance(layers, layer, state, inputs, tile, drives)
+                    store(carry, layer, column, size, state)
+                for i in range(1, rows):
+                    store(states, row + i - 1, column, size, load(drives, i, 0, lanes))
+                store(states, row + rows - 1, column, size, state)
+    simd.restore_denormals(mode)
