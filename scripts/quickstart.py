@@ -35,9 +35,8 @@ def main() -> None:
     )
     forecasts = {}
     for name, model in models.items():
-        model.fit(
-            inputs[:1000], targets[:1000], WASHOUT, progress=False
-        )  # loads the kernels, or compiles them once
+        # Untimed: this loads the kernels, or compiles them once.
+        model.fit(inputs[:1000], targets[:1000], WASHOUT, progress=False)
         start = time.perf_counter()
         model.fit(inputs[:TRAIN_END], targets[:TRAIN_END], WASHOUT)
         forecast = model.predict(inputs)[TEST_START:]

@@ -39,6 +39,11 @@ def is_gap(cell: str) -> bool:
     return cell.lower() in GAPS
 
 
+def is_formula_error(cell: str) -> bool:
+    """The likes of #DIV/0!, #NAME? and Err:502, in any language; or ### for a narrow column."""
+    return re.fullmatch(r"#\S+[!?]|#{2,}|Err:\d+", cell) is not None
+
+
 def is_value(cell: str) -> bool:
     return is_number(cell) or is_date(cell) or cell.lower().lstrip("+-") in ("inf", "infinity")
 

@@ -108,7 +108,7 @@ def _read_text(
     dates = [i for i in frame if _holds_dates(frame[i], labels[i])]
     if wanted is None:
         chosen = [i for i in frame if i not in dates and (names[i] or frame[i].any())]
-        chosen = [i for i in chosen if not _holds_words(frame[i])]
+        chosen = [i for i in chosen if not _holds_words(frame[i], labels[i])]
         while len(chosen) > 1 and _is_index(
             frame[chosen[0]], names[chosen[0]], bool(table.headers)
         ):
@@ -182,12 +182,17 @@ def _holds_dates(column: Any, label: str) -> bool:
     return True
 
 
-def _holds_words(column: Any) -> bool:
+def _holds_words(column: Any, label: str) -> bool:
     """Labels or remarks. The likes of "5 kg" and "inf" are not: they are reported instead."""
     filled = [cell for cell in set(column) if not cells.is_gap(cell)]
-    return bool(filled) and not any(
-        re.match(r"\W*(\d|inf)", cell, re.IGNORECASE) for cell in filled
-    )
+    if not filled or any(re.match(r"\W*(\d|inf)", cell, re.IGNORECASE) for cell in filled):
+        return False
+    if all(map(cells.is_formula_error, filled)):  # someone meant it to hold numbers
+        warnings.warn(
+            f"column {label!r} is left out: it holds only spreadsheet errors, such as {min(filled)}",
+            stacklevel=2,
+        )
+    return True
 
 
 def _is_index(column: Any, name: str, has_header: bool) -> bool:

@@ -120,6 +120,12 @@ def test_newest_first_warns(read):
         assert read("d,a\n2024-01-02,1\n2024-01-01,2\n") == [[1], [2]]
 
 
+@pytest.mark.parametrize("error", ["#DIV/0!", "#NAME?", "#WERT!", "Err:502", "####"])
+def test_a_column_of_spreadsheet_errors_warns(read, error):
+    with pytest.warns(UserWarning, match="column 'ratio' is left out"):
+        assert read(f"a,ratio\n1,{error}\n2,{error}\n") == [[1], [2]]
+
+
 def test_numpy_and_pandas_files_are_exact(tmp_path):
     values = np.random.default_rng(0).standard_normal((50, 3)) * [1e-9, 1, 1e12]
     np.save(tmp_path / "a.npy", values)
