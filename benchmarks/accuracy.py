@@ -1,7 +1,7 @@
 """Accuracy beside ReservoirPy's tanh ESN: 500 readout features each, in float64.
 
-All models try the same number of random settings, scored on validation data with the same search
-over alpha. The best is then built with five new seeds and scored on the test data.
+Every model gets the same number of trials from Optuna's TPE sampler, scored on validation data with
+the same search over alpha. The best is then built with five new seeds and scored on the test data.
 
     python benchmarks/accuracy.py [--budget 60] [task ...]
 """
@@ -14,6 +14,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import optuna
 import reservoirpy.nodes
 import torch
 from reservoirpy.datasets import santafe_laser
@@ -49,12 +50,12 @@ def load_tasks() -> dict[str, tuple[Tensor, Tensor]]:
     return {name: (standardised(x), standardised(y)) for name, (x, y) in tasks.items()}
 
 
-def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
-    return round(math.exp(rng.uniform(math.log(low), math.log(high))), 3)
+def draw_leak(trial: optuna.Trial) -> float:
+    return min(1.0, trial.suggest_float("leak", 0.1, 2.0, log=True))  # often no leak at all
 
 
-def draw_leak(rng: np.random.Generator) -> float:
-    return min(1.0, log_uniform(rng, 0.1, 2.0))  # no leak at all about one time in four
+def draw_input_scaling(trial: optuna.Trial) -> float:
+    return trial.suggest_float("input_scaling", 0.01, 2.0, log=True)
 
 
 class Ours:
@@ -78,12 +79,12 @@ class Ours:
 
 class Cascade(Ours):
     @staticmethod
-    def draw(rng: np.random.Generator) -> Settings:
+    def draw(trial: optuna.Trial) -> Settings:
         return {
-            "spectral_radius": round(rng.uniform(0.1, 1.0), 2),
-            "leak_rate": draw_leak(rng),
-            "input_scaling": log_uniform(rng, 0.1, 1.5),
-            "coupling": log_uniform(rng, 0.2, 4.0),
+            "spectral_radius": trial.suggest_float("spectral_radius", 0.1, 1.0),
+            "leak_rate": draw_leak(trial),
+            "input_scaling": draw_input_scaling(trial),
+            "coupling": trial.suggest_float("coupling", 0.1, 4.0, log=True),
         }
 
     def __init__(self, settings: Settings, seed: int, inputs: int = 1, units: int = UNITS) -> None:
@@ -93,13 +94,13 @@ class Cascade(Ours):
 
 class Deep(Ours):
     @staticmethod
-    def draw(rng: np.random.Generator) -> Settings:
+    def draw(trial: optuna.Trial) -> Settings:
         return {
-            "depth": int(rng.choice([2, 4, 10])),
-            "spectral_radius": round(rng.uniform(0.1, 1.0), 2),
-            "leak_rate": draw_leak(rng),
-            "input_scaling": log_uniform(rng, 0.1, 2.0),
-            "gain": log_uniform(rng, 0.2, 1.5),
+            "depth": trial.suggest_categorical("depth", [2, 4, 10]),
+            "spectral_radius": trial.suggest_float("spectral_radius", 0.1, 1.0),
+            "leak_rate": draw_leak(trial),
+            "input_scaling": draw_input_scaling(trial),
+            "gain": trial.suggest_float("gain", 0.2, 1.5, log=True),
         }
 
     def __init__(self, settings: Settings, seed: int, inputs: int = 1, units: int = UNITS) -> None:
@@ -110,12 +111,12 @@ class Deep(Ours):
 
 class ReservoirPy:
     @staticmethod
-    def draw(rng: np.random.Generator) -> Settings:
+    def draw(trial: optuna.Trial) -> Settings:
         return {
-            "sr": round(rng.uniform(0.1, 1.2), 2),
-            "lr": draw_leak(rng),
-            "input_scaling": log_uniform(rng, 0.03, 2.0),
-            "bias": log_uniform(rng, 0.1, 2.0),
+            "sr": trial.suggest_float("sr", 0.1, 1.2),
+            "lr": draw_leak(trial),
+            "input_scaling": draw_input_scaling(trial),
+            "bias": trial.suggest_float("bias", 0.1, 2.0, log=True),
         }
 
     def __init__(self, settings: Settings, seed: int, inputs: int = 1, units: int = UNITS) -> None:
@@ -152,10 +153,16 @@ class Result(NamedTuple):
 
 
 def search(model: Any, error: Callable[[Settings], float], budget: int) -> Settings:
-    rng = np.random.default_rng(0)
-    return min(
-        tqdm([model.draw(rng) for _ in range(budget)], model.__name__, leave=False), key=error
-    )
+    """Random settings would leave much of a comparison to luck, so the search adapts."""
+
+    def settings(trial: Any) -> Settings:
+        return {name: round(value, 3) for name, value in model.draw(trial).items()}
+
+    optuna.logging.set_verbosity(optuna.logging.WARNING)
+    study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=0))
+    for _ in tqdm(range(budget), model.__name__, leave=False):
+        study.tell(trial := study.ask(), math.log(error(settings(trial))))
+    return settings(study.best_trial)
 
 
 def validate(candidate: Any, inputs: Tensor, targets: Tensor) -> tuple[float, float]:
