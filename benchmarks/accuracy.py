@@ -1,7 +1,9 @@
 """Accuracy beside ReservoirPy's tanh ESN: 500 readout features each, in float64.
 
-Every model gets the same number of trials from Optuna's TPE sampler, scored on validation data with
-the same search over alpha. The best is then built with five new seeds and scored on the test data.
+Each diagres model gets a budget of trials from Optuna's TPE sampler, and ReservoirPy gets as many
+as they have together. Trials are scored on validation data, with the same search over alpha. The
+best is then built with five new seeds and scored on the test data. A star marks the diagres model
+that validation prefers, which is the one to compare.
 
     python benchmarks/accuracy.py [--budget 60] [task ...]
 """
@@ -143,26 +145,27 @@ class ReservoirPy:
         return model.run(inputs.numpy())
 
 
-MODELS = (Cascade, Deep, ReservoirPy)
+BUDGETS = {Cascade: 1, Deep: 1, ReservoirPy: 2}  # equal for the two libraries
 
 
 class Result(NamedTuple):
     scores: list[float]  # on the test data, one for each seed
     work: Work  # one fit and prediction, to be timed
     settings: Settings
+    validation: float = math.inf  # the error of the best trial
 
 
-def search(model: Any, error: Callable[[Settings], float], budget: int) -> Settings:
-    """Random settings would leave much of a comparison to luck, so the search adapts."""
+def search(model: Any, error: Callable[[Settings], float], budget: int) -> tuple[Settings, float]:
+    """Return the best settings and their error. Random trials would leave too much to luck."""
 
     def settings(trial: Any) -> Settings:
         return {name: round(value, 3) for name, value in model.draw(trial).items()}
 
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=0))
-    for _ in tqdm(range(budget), model.__name__, leave=False):
+    for _ in tqdm(range(budget * BUDGETS[model]), model.__name__, leave=False):
         study.tell(trial := study.ask(), math.log(error(settings(trial))))
-    return settings(study.best_trial)
+    return settings(study.best_trial), math.exp(study.best_value)
 
 
 def validate(candidate: Any, inputs: Tensor, targets: Tensor) -> tuple[float, float]:
@@ -174,14 +177,16 @@ def validate(candidate: Any, inputs: Tensor, targets: Tensor) -> tuple[float, fl
 
 
 def tuned_on_series(model: Any, budget: int, inputs: Tensor, targets: Tensor) -> Result:
-    best = search(model, lambda settings: validate(model(settings, 0), inputs, targets)[0], budget)
+    best, error = search(
+        model, lambda settings: validate(model(settings, 0), inputs, targets)[0], budget
+    )
     errors = []
     for seed in SEEDS:
         candidate = model(best, seed)
         alpha = validate(candidate, inputs, targets)[1]
         work = functools.partial(candidate.fit_and_predict, inputs, targets, alpha)
         errors.append(nrmse(work()[TEST:], targets[TEST:]))
-    return Result(errors, work, best)
+    return Result(errors, work, best, error)
 
 
 def defaults_on_series(build: Callable[..., Any], features: str | None, *task: Tensor) -> Result:
@@ -207,8 +212,8 @@ def tuned_on_vowels(model: Any, budget: int) -> Result:
         candidate, readout = fit(best, seed)
         return float((readout(candidate.pool(test)).argmax(1).numpy() == test_labels).mean())
 
-    best = search(model, lambda settings: float(fit(settings, 0)[1].search[1].min()), budget)
-    return Result([accuracy(seed) for seed in SEEDS], lambda: accuracy(0), best)
+    best, error = search(model, lambda settings: float(fit(settings, 0)[1].search[1].min()), budget)
+    return Result([accuracy(seed) for seed in SEEDS], lambda: accuracy(0), best, error)
 
 
 def defaults_on_vowels() -> Result:
@@ -225,9 +230,9 @@ def defaults_on_vowels() -> Result:
 
 def evaluate(name: str, task: tuple[Tensor, Tensor] | None, budget: int) -> dict[str, Result]:
     if task is None:
-        results = {model.__name__: tuned_on_vowels(model, budget) for model in MODELS}
+        results = {model.__name__: tuned_on_vowels(model, budget) for model in BUDGETS}
         return results | {"Diagonal, defaults": defaults_on_vowels()}
-    results = {model.__name__: tuned_on_series(model, budget, *task) for model in MODELS}
+    results = {model.__name__: tuned_on_series(model, budget, *task) for model in BUDGETS}
     if name == "laser":
         results["Diagonal, defaults"] = defaults_on_series(
             diagres.DiagonalReservoir, "mixed", *task
@@ -240,7 +245,7 @@ def main() -> None:
     tasks = load_tasks() | {"vowels": None}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("tasks", nargs="*", default=list(tasks))
-    parser.add_argument("--budget", type=int, default=60)
+    parser.add_argument("--budget", type=int, default=60, help="trials for each diagres model")
     options = parser.parse_args()
     if unknown := set(options.tasks) - set(tasks):
         parser.error(f"tasks must be among {list(tasks)}, got {sorted(unknown)}")
@@ -250,10 +255,12 @@ def main() -> None:
     for name in options.tasks:
         results = evaluate(name, tasks[name], options.budget)
         times = compare({model: result.work for model, result in results.items()})
-        for model, (scores, _, settings) in results.items():
+        preferred = min(["Cascade", "Deep"], key=lambda model: results[model].validation)
+        for model, (scores, _, settings, _) in results.items():
+            label = model + " *" * (model == preferred)
             score = f"{statistics.mean(scores):.3g} ± {statistics.stdev(scores):.1g}"
             speed = f"{times[model]:.2f} | {times['ReservoirPy'] / times[model]:.1f}"
-            print(f"| {name} | {model} | {score} | {speed} | {settings} |", flush=True)
+            print(f"| {name} | {label} | {score} | {speed} | {settings} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -189,7 +189,7 @@ def _holds_words(column: Any, label: str) -> bool:
         return False
     if all(map(cells.is_formula_error, filled)):  # someone meant it to hold numbers
         warnings.warn(
-            f"column {label!r} is left out: it holds only spreadsheet errors, such as {min(filled)}",
+            f"column {label!r} is left out: it holds only spreadsheet errors like {min(filled)}",
             stacklevel=2,
         )
     return True

@@ -71,12 +71,8 @@ class CascadeReservoir(Reservoir):
 
         rng = generator(seed)
         dynamics = (shuffled, spectral_radius, leak_rate, input_scaling, bias)
-        options: Any = {
-            "trainable": trainable,
-            "backend": backend,
-            "device": device,
-            "dtype": dtype,
-        }
+        options: Any = {"trainable": trainable, "backend": backend}
+        options |= {"device": device, "dtype": dtype}
         self.layers = nn.ModuleList(
             DiagonalReservoir(input_size, hidden_size, *dynamics, seed=child_seed(rng), **options)
             for _ in range(self.depth)

@@ -1,4 +1,4 @@
-"""The hyperbolic tangent of a SIMD vector, within four units in the last place.
+"""The hyperbolic tangent of a SIMD vector, with a relative error below twice the machine epsilon.
 
 LLVM would call the C library once for each lane.
 """
