@@ -228,9 +228,7 @@ class ESN(nn.Module):
         if teacher is None or not self.uses_previous:
             return before, before
         previous = torch.cat([before[:, None], teacher[:, :-1]], 1)
-        if lengths is None:
-            return previous, teacher[:, -1]
-        return previous, last_valid(teacher, before, lengths.to(teacher.device))
+        return previous, last_valid(teacher, before, lengths)
 
     def readout_terms(
         self, inputs: Tensor, state: Tensor, lengths: Tensor | None, teacher: Tensor | None

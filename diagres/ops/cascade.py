@@ -9,7 +9,7 @@ from diagres.ops import backends
 from diagres.ops.packed import is_untracked, packed_scan
 from diagres_kernels.layout import last_valid
 
-_MAX_FUSED_INPUTS = 32  # beyond this, matrix products beat the fused kernel
+_MAX_FUSED_INPUTS = 32  # the kernel's projection is a plain loop, not a matrix product
 
 
 def cascade(

@@ -69,5 +69,6 @@ def last_valid(states: Tensor, initial: Tensor, lengths: Tensor | None) -> Tenso
     """Return each sequence's state after ``lengths`` steps, which for 0 is ``initial``."""
     if lengths is None:
         return states[:, -1].clone()  # a view would keep all the states alive
+    lengths = lengths.to(states.device)
     index = (lengths - 1).clamp(min=0)[:, None, None].expand(-1, 1, states.shape[-1])
     return torch.where(lengths[:, None] > 0, states.gather(1, index)[:, 0], initial)
