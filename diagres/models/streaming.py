@@ -14,8 +14,9 @@ from diagres.models.sequences import Block, Sequences, block_rows
 from diagres.ops.lengths import Lengths
 from diagres.ops.reductions import reduction
 from diagres.readouts import stein
+from diagres.readouts.passes import Passes
 from diagres.readouts.policy import Kind
-from diagres.readouts.statistics import Moments, Statistics, merge, with_rows
+from diagres.readouts.statistics import Moments, Statistics, merge
 from diagres.reservoirs import DiagonalReservoir
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ class TrainingPass:
     progress: bool = False
 
     def __post_init__(self) -> None:
-        self.final = self.initial
+        self.final, self._passes = self.initial, Passes()
         self.check()
 
     def check(self) -> None:
@@ -81,8 +82,7 @@ class TrainingPass:
             for moments in self._state_free():
                 statistics = merge(statistics, moments)
         else:
-            for rows in self._samples():
-                statistics = with_rows(statistics, kind, rows)
+            statistics = self._passes.summarise(kind, self._samples)
         basis = self.model.penalty_basis
         if statistics is None or basis is None:
             return statistics

@@ -1,7 +1,8 @@
 """The ridge readout as a layer."""
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -13,8 +14,9 @@ from diagres._modules import Device, placed
 from diagres.readouts import solvers
 from diagres.readouts.distributed import Group, failing_together, gather_objects, merge_across
 from diagres.readouts.functional import ridge_solve, samples
+from diagres.readouts.passes import Passes
 from diagres.readouts.policy import Alpha, Kind, Policy, given_alphas
-from diagres.readouts.statistics import Factor, Statistics, check_fits, merge, with_rows
+from diagres.readouts.statistics import Factor, Statistics, check_fits, merge
 
 _BLOCK_ELEMENTS = 1 << 22
 
@@ -94,9 +96,13 @@ class Ridge(nn.Module):
         the weights carry them.
         """
         x, y = self._samples(features, targets)
-        held_out = None if validation is None else _summarise(Factor, *self._samples(*validation))
-        if validation is not None and held_out is None:
-            raise ValueError("validation must hold at least one target that is not NaN, got none")
+        held_out = None
+        if validation is not None:
+            held_out = _summariser(*self._samples(*validation))(Factor)
+            if held_out is None:
+                raise ValueError(
+                    "validation must hold at least one target that is not NaN, got none"
+                )
         self._fit_samples(x, y, validation=held_out)
         alpha = self.alpha if isinstance(self.alpha, Tensor) and not self.alpha.ndim else None
         if torch.is_grad_enabled() and any(
@@ -266,7 +272,7 @@ class Ridge(nn.Module):
         if x.dtype == torch.float64:
             self.weight, self.bias = self.weight.double(), self.bias.double()
         try:
-            self.fit_statistics(lambda kind: _summarise(kind, x, y), len(x), x.dtype, **options)
+            self.fit_statistics(_summariser(x, y), len(x), x.dtype, **options)
         except BaseException:
             self.weight, self.bias = before
             raise
@@ -277,10 +283,10 @@ class Ridge(nn.Module):
             raise ValueError(f"{name} must have shape (..., {width}), got {tuple(tensor.shape)}")
 
 
-@torch.no_grad()
-def _summarise(kind: Kind, x: Tensor, y: Tensor) -> Statistics | None:
-    statistics, rows = None, max(4 * x.shape[1], _BLOCK_ELEMENTS // x.shape[1])
-    for start in range(0, len(x), rows):
-        block = [part[start : start + rows].double() for part in (x, y)]
-        statistics = with_rows(statistics, kind, torch.cat(block, 1))
-    return statistics
+def _summariser(x: Tensor, y: Tensor) -> Callable[[Kind], Statistics | None]:
+    def read() -> Iterator[Tensor]:
+        rows = max(4 * x.shape[1], _BLOCK_ELEMENTS // x.shape[1])
+        for start in range(0, len(x), rows):
+            yield torch.cat([part[start : start + rows].double() for part in (x, y)], 1)
+
+    return functools.partial(Passes().summarise, read=read)
