@@ -81,12 +81,29 @@ def ring(
     return modes
 
 
+def two_scale(size: int, rng: Generator, *, share: float = 0.125, inner: float = 0.5) -> ndarray:
+    """A ``share`` of the units evenly round the rim; the rest a golden disc of radius ``inner``.
+
+    The many fast modes make nonlinear features mostly about the last few inputs. The rim, like a
+    delay line, keeps a faint but long record of the earlier ones.
+    """
+    share = _checks.number("share", share, 0, 1, above=True)
+    inner = _checks.number("inner", inner, 0, 1, above=True)
+    if size == 1:
+        return golden(size, rng)
+    pairs = max(1, int(share * size) // 2)
+    rim = np.exp(1j * math.pi * (np.arange(pairs) + rng.random()) / pairs)
+    rest = size - 2 * pairs
+    return np.concatenate([rim, inner * golden(rest, rng)]) if rest else rim
+
+
 SPECTRA: dict[str, Spectrum] = {
     "golden": golden,
     "uniform": uniform,
     "noisy_golden": noisy_golden,
     "random_matrix": random_matrix,
     "ring": ring,
+    "two_scale": two_scale,
 }
 
 

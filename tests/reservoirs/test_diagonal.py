@@ -58,6 +58,19 @@ def test_noise_does_not_shrink_the_golden_spectrum():
         assert moduli.quantile(0.9) > 0.88
 
 
+def test_two_scale_has_an_even_rim_around_a_disc():
+    values = DiagonalReservoir(1, 160, "two_scale", 0.8, seed=0, **DOUBLE).eigenvalues
+    rim, disc = values[:10], values[10:]
+    assert_near(rim.abs(), torch.full((10,), 0.8, **DOUBLE), 1e-15)
+    assert_near(rim.angle().diff(), torch.full((9,), math.pi / 10, **DOUBLE), 1e-14)
+    assert disc.abs().max() == pytest.approx(0.4)
+    all_rim = DiagonalReservoir(1, 12, functools.partial(spectra.two_scale, share=1))
+    assert all_rim.eigenvalues.abs().tolist() == pytest.approx([0.9] * 6)
+    for name in ("share", "inner"):
+        with pytest.raises(ValueError, match=name):
+            DiagonalReservoir(1, 12, functools.partial(spectra.two_scale, **{name: 1.5}))
+
+
 def test_ring_callable_and_given_eigenvalues():
     ring = functools.partial(spectra.ring, moduli=(0.5, 0.6), phases=(0.1, 0.2))
     values = DiagonalReservoir(1, 200, ring, spectral_radius=1.0).eigenvalues
