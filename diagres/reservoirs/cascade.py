@@ -29,8 +29,8 @@ class CascadeReservoir(Reservoir):
     Args:
         depth: the number of layers. With one, the inputs of different steps never interact.
         coupling: how strongly a layer drives the next. Above 1, memory is long and very nonlinear.
-        spectrum, spectral_radius, leak_rate, input_scaling, bias, trainable, backend: as in
-            `DiagonalReservoir`, for every layer.
+        spectrum, spectral_radius, leak_rate, leak_spread, input_scaling, bias, trainable, backend:
+            as in `DiagonalReservoir`, for every layer.
 
     Example:
         >>> states, final = CascadeReservoir(1, 60, depth=3, seed=0)(torch.ones(7, 1))
@@ -50,6 +50,7 @@ class CascadeReservoir(Reservoir):
         spectrum: str | spectra.Spectrum = "golden",
         spectral_radius: float = 0.7,
         leak_rate: float = 1.0,
+        leak_spread: float = 1.0,
         input_scaling: Scaling = 0.5,
         bias: bool | float = True,
         trainable: bool = False,
@@ -71,7 +72,7 @@ class CascadeReservoir(Reservoir):
 
         rng = generator(seed)
         dynamics = (shuffled, spectral_radius, leak_rate, input_scaling, bias)
-        options: Any = {"trainable": trainable, "backend": backend}
+        options: Any = {"leak_spread": leak_spread, "trainable": trainable, "backend": backend}
         options |= {"device": device, "dtype": dtype}
         self.layers = nn.ModuleList(
             DiagonalReservoir(input_size, hidden_size, *dynamics, seed=child_seed(rng), **options)

@@ -47,6 +47,8 @@ class DiagonalReservoir(Reservoir):
         trainable: learn the spectrum and the input weights. ``eigenvalues`` is then computed from
             the real parameters ``log_decay`` and ``phase``, and stays inside the unit disc.
         normalize: scale each mode's input so that white noise gives all modes the same variance.
+        leak_spread: above 1, divides each mode's leak by a log-uniform factor of up to this, which
+            mixes time scales. Input weights and bias still follow ``leak_rate``.
 
     Example:
         >>> states, final = DiagonalReservoir(2, 50, seed=0)(torch.ones(4, 7, 2))
@@ -79,6 +81,7 @@ class DiagonalReservoir(Reservoir):
         dtype: torch.dtype | None = None,
         *,
         normalize: bool = False,
+        leak_spread: float = 1.0,
     ) -> None:
         super().__init__(input_size, hidden_size)
         self.trainable = bool(trainable)
@@ -86,12 +89,14 @@ class DiagonalReservoir(Reservoir):
         _checks.choice("basis", basis, (None, "random"))
         radius = _checks.number("spectral_radius", spectral_radius)
         leak = _checks.number("leak_rate", leak_rate, 0, 1, above=True)
+        spread = _checks.number("leak_spread", leak_spread, 1)
         _checks.fits_in_memory("the reservoir", 64 * hidden_size, "use fewer units")
 
         rng = generator(seed)
         modes = radius * spectra.draw(spectrum, hidden_size, rng)
         topologies.warn_if_unstable(np.abs(modes).max())
-        modes, pairs = leak * modes + (1 - leak), hidden_size - len(modes)
+        leaks = leak if spread == 1 else leak / spread ** rng.random(len(modes))
+        modes, pairs = leaks * modes + (1 - leaks), hidden_size - len(modes)
         weight = leak * draw_input_weight(rng, input_size, hidden_size, input_scaling)
         offset = draw_bias(rng, hidden_size, bias)
         offset = None if offset is None else leak * offset

@@ -139,6 +139,20 @@ def test_defaults_match_a_tanh_esn_on_lorenz():
     assert ours < min(2 * dense, 0.01)
 
 
+def test_a_spread_of_leaks_helps_on_narma_and_survives_saving(tmp_path):
+    inputs, targets = data.narma(5000, seed=7)
+
+    def fitted(leak_spread):
+        options = {"leak_spread": leak_spread, "input_scaling": 0.01, "seed": 0, **DOUBLE}
+        return ESN(CascadeReservoir(1, 500, **options), 1).fit(inputs[:4000], targets[:4000], 200)
+
+    diagres.save(spread := fitted(3), tmp_path / "model")
+    found = diagres.load(tmp_path / "model").predict(inputs)
+    assert torch.equal(found, spread.predict(inputs))
+    plain = fitted(1).predict(inputs)
+    assert nrmse(found[4000:], targets[4000:]) < 0.8 * nrmse(plain[4000:], targets[4000:])
+
+
 @pytest.mark.parametrize(
     "bad", [{"depth": 0}, {"coupling": np.nan}, {"leak_rate": 0}, {"spectrum": "none"}]
 )

@@ -3,6 +3,7 @@ import math
 
 import numpy as np
 import pytest
+import scipy.stats
 import torch
 from torch.fx.experimental.proxy_tensor import make_fx
 
@@ -81,6 +82,19 @@ def test_ring_callable_and_given_eigenvalues():
         assert (reservoir.hidden_size, reservoir.eigenvalues.tolist()) == (3, [0.3j, 0.5])
     with pytest.raises(ValueError, match="must give 4 units, got 3"):
         DiagonalReservoir(1, 4, lambda *_: [0.5, 0.3j])
+
+
+def test_leak_spread_gives_each_mode_a_log_uniform_leak():
+    plain = DiagonalReservoir(1, 2000, seed=0, **DOUBLE)
+    spread = DiagonalReservoir(1, 2000, leak_rate=0.8, leak_spread=4, seed=0, **DOUBLE)
+    leaks = (1 - spread.eigenvalues) / (1 - plain.eigenvalues)
+    assert leaks.imag.abs().max() < 1e-14
+    assert 0.2 <= leaks.real.min() < leaks.real.max() <= 0.8
+    assert scipy.stats.kstest(leaks.real, scipy.stats.loguniform(0.2, 0.8).cdf).pvalue > 0.01
+    assert spread.input_weight.abs().max() == pytest.approx(0.8, rel=0.01)
+    for bad in (0.5, math.inf, math.nan):
+        with pytest.raises(ValueError, match="leak_spread"):
+            DiagonalReservoir(1, 4, leak_spread=bad)
 
 
 def test_leak_blends_the_old_state_with_the_new():
