@@ -33,6 +33,9 @@ UNITS, SEEDS, SPEAKERS = 500, range(1, 6), 9
 DOUBLE: dict[str, Any] = {"dtype": torch.float64}
 TRAIN, VALIDATION, TEST, END = 200, 6000, 8000, 10_000
 Settings = dict[str, Any]
+Bounds = tuple[float, float]
+INPUT_SCALINGS: Bounds = (0.01, 2.0)
+NARMA_INPUT_SCALINGS: Bounds = (1e-4, 0.1)  # both libraries do best below the usual range
 
 
 def load_tasks() -> dict[str, tuple[Tensor, Tensor]]:
@@ -56,8 +59,8 @@ def draw_leak(trial: optuna.Trial) -> float:
     return min(1.0, trial.suggest_float("leak", 0.1, 2.0, log=True))  # often no leak at all
 
 
-def draw_input_scaling(trial: optuna.Trial) -> float:
-    return trial.suggest_float("input_scaling", 0.01, 2.0, log=True)
+def draw_input_scaling(trial: optuna.Trial, scalings: Bounds) -> float:
+    return trial.suggest_float("input_scaling", *scalings, log=True)
 
 
 class Ours:
@@ -79,14 +82,31 @@ class Ours:
         return model.fit(inputs[:VALIDATION], targets[:VALIDATION], TRAIN).predict(inputs)
 
 
-class Cascade(Ours):
+class TwoScale(Ours):
     @staticmethod
-    def draw(trial: optuna.Trial) -> Settings:
+    def draw(trial: optuna.Trial, scalings: Bounds) -> Settings:
         return {
             "spectral_radius": trial.suggest_float("spectral_radius", 0.1, 1.0),
             "leak_rate": draw_leak(trial),
-            "input_scaling": draw_input_scaling(trial),
+            "input_scaling": draw_input_scaling(trial, scalings),
+        }
+
+    def __init__(self, settings: Settings, seed: int, inputs: int = 1, units: int = UNITS) -> None:
+        self.readout = {"features": "mixed"}
+        self.reservoir = diagres.DiagonalReservoir(
+            inputs, units, "two_scale", seed=seed, **DOUBLE, **settings
+        )
+
+
+class Cascade(Ours):
+    @staticmethod
+    def draw(trial: optuna.Trial, scalings: Bounds) -> Settings:
+        return {
+            "spectral_radius": trial.suggest_float("spectral_radius", 0.1, 1.0),
+            "leak_rate": draw_leak(trial),
+            "input_scaling": draw_input_scaling(trial, scalings),
             "coupling": trial.suggest_float("coupling", 0.1, 4.0, log=True),
+            "leak_spread": trial.suggest_float("leak_spread", 1.0, 8.0, log=True),
         }
 
     def __init__(self, settings: Settings, seed: int, inputs: int = 1, units: int = UNITS) -> None:
@@ -96,12 +116,12 @@ class Cascade(Ours):
 
 class Deep(Ours):
     @staticmethod
-    def draw(trial: optuna.Trial) -> Settings:
+    def draw(trial: optuna.Trial, scalings: Bounds) -> Settings:
         return {
             "depth": trial.suggest_categorical("depth", [2, 4, 10]),
             "spectral_radius": trial.suggest_float("spectral_radius", 0.1, 1.0),
             "leak_rate": draw_leak(trial),
-            "input_scaling": draw_input_scaling(trial),
+            "input_scaling": draw_input_scaling(trial, scalings),
             "gain": trial.suggest_float("gain", 0.2, 1.5, log=True),
         }
 
@@ -113,11 +133,11 @@ class Deep(Ours):
 
 class ReservoirPy:
     @staticmethod
-    def draw(trial: optuna.Trial) -> Settings:
+    def draw(trial: optuna.Trial, scalings: Bounds) -> Settings:
         return {
             "sr": trial.suggest_float("sr", 0.1, 1.2),
             "lr": draw_leak(trial),
-            "input_scaling": draw_input_scaling(trial),
+            "input_scaling": draw_input_scaling(trial, scalings),
             "bias": trial.suggest_float("bias", 0.1, 2.0, log=True),
         }
 
@@ -145,7 +165,8 @@ class ReservoirPy:
         return model.run(inputs.numpy())
 
 
-BUDGETS = {Cascade: 1, Deep: 1, ReservoirPy: 2}  # equal for the two libraries
+OURS = [TwoScale, Cascade, Deep]
+BUDGETS = dict.fromkeys(OURS, 1) | {ReservoirPy: len(OURS)}  # equal for the two libraries
 
 
 class Result(NamedTuple):
@@ -155,11 +176,14 @@ class Result(NamedTuple):
     validation: float = math.inf  # the error of the best trial
 
 
-def search(model: Any, error: Callable[[Settings], float], budget: int) -> tuple[Settings, float]:
+def search(
+    model: Any, error: Callable[[Settings], float], budget: int, scalings: Bounds = INPUT_SCALINGS
+) -> tuple[Settings, float]:
     """Return the best settings and their error. Random trials would leave too much to luck."""
 
     def settings(trial: Any) -> Settings:
-        return {name: round(value, 3) for name, value in model.draw(trial).items()}
+        drawn = model.draw(trial, scalings)
+        return {name: round(value, 3 if value >= 0.01 else 6) for name, value in drawn.items()}
 
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=0))
@@ -176,9 +200,11 @@ def validate(candidate: Any, inputs: Tensor, targets: Tensor) -> tuple[float, fl
     return nrmse(readout(held_out[0]), held_out[1]), readout.selected_alpha or 0.0
 
 
-def tuned_on_series(model: Any, budget: int, inputs: Tensor, targets: Tensor) -> Result:
+def tuned_on_series(
+    model: Any, budget: int, scalings: Bounds, inputs: Tensor, targets: Tensor
+) -> Result:
     best, error = search(
-        model, lambda settings: validate(model(settings, 0), inputs, targets)[0], budget
+        model, lambda settings: validate(model(settings, 0), inputs, targets)[0], budget, scalings
     )
     errors = []
     for seed in SEEDS:
@@ -232,7 +258,8 @@ def evaluate(name: str, task: tuple[Tensor, Tensor] | None, budget: int) -> dict
     if task is None:
         results = {model.__name__: tuned_on_vowels(model, budget) for model in BUDGETS}
         return results | {"Diagonal, defaults": defaults_on_vowels()}
-    results = {model.__name__: tuned_on_series(model, budget, *task) for model in BUDGETS}
+    scalings = NARMA_INPUT_SCALINGS if name == "narma" else INPUT_SCALINGS
+    results = {model.__name__: tuned_on_series(model, budget, scalings, *task) for model in BUDGETS}
     if name == "laser":
         results["Diagonal, defaults"] = defaults_on_series(
             diagres.DiagonalReservoir, "mixed", *task
@@ -255,7 +282,7 @@ def main() -> None:
     for name in options.tasks:
         results = evaluate(name, tasks[name], options.budget)
         times = compare({model: result.work for model, result in results.items()})
-        preferred = min(["Cascade", "Deep"], key=lambda model: results[model].validation)
+        preferred = min((m.__name__ for m in OURS), key=lambda model: results[model].validation)
         for model, (scores, _, settings, _) in results.items():
             label = model + " *" * (model == preferred)
             score = f"{statistics.mean(scores):.3g} ± {statistics.stdev(scores):.1g}"
