@@ -69,6 +69,14 @@ class Ours:
     reservoir: diagres.Reservoir
     readout: Settings  # the options that ESN and SequenceClassifier have in common
 
+    @staticmethod
+    def draw(trial: optuna.Trial, scalings: Bounds) -> Settings:
+        return {
+            "spectral_radius": trial.suggest_float("spectral_radius", 0.1, 1.0),
+            "leak_rate": draw_leak(trial),
+            "input_scaling": draw_input_scaling(trial, scalings),
+        }
+
     def features(self, inputs: Tensor) -> Tensor:
         features = diagres.ESN(self.reservoir, 1, **self.readout).features
         return diagres.features.apply(features, self.reservoir, self.reservoir(inputs)[0])
@@ -83,14 +91,6 @@ class Ours:
 
 
 class TwoScale(Ours):
-    @staticmethod
-    def draw(trial: optuna.Trial, scalings: Bounds) -> Settings:
-        return {
-            "spectral_radius": trial.suggest_float("spectral_radius", 0.1, 1.0),
-            "leak_rate": draw_leak(trial),
-            "input_scaling": draw_input_scaling(trial, scalings),
-        }
-
     def __init__(self, settings: Settings, seed: int, inputs: int = 1, units: int = UNITS) -> None:
         self.readout = {"features": "mixed"}
         self.reservoir = diagres.DiagonalReservoir(
@@ -102,9 +102,7 @@ class Cascade(Ours):
     @staticmethod
     def draw(trial: optuna.Trial, scalings: Bounds) -> Settings:
         return {
-            "spectral_radius": trial.suggest_float("spectral_radius", 0.1, 1.0),
-            "leak_rate": draw_leak(trial),
-            "input_scaling": draw_input_scaling(trial, scalings),
+            **Ours.draw(trial, scalings),
             "coupling": trial.suggest_float("coupling", 0.1, 4.0, log=True),
             "leak_spread": trial.suggest_float("leak_spread", 1.0, 8.0, log=True),
         }
@@ -119,9 +117,7 @@ class Deep(Ours):
     def draw(trial: optuna.Trial, scalings: Bounds) -> Settings:
         return {
             "depth": trial.suggest_categorical("depth", [2, 4, 10]),
-            "spectral_radius": trial.suggest_float("spectral_radius", 0.1, 1.0),
-            "leak_rate": draw_leak(trial),
-            "input_scaling": draw_input_scaling(trial, scalings),
+            **Ours.draw(trial, scalings),
             "gain": trial.suggest_float("gain", 0.2, 1.5, log=True),
         }
 
