@@ -3,6 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import mpmath
 import numpy as np
 import torch
 
@@ -21,6 +22,15 @@ def assert_near(found, expected, tolerance):
 
 def noise(*shape, seed=0):
     return torch.from_numpy(np.random.default_rng(seed).standard_normal(shape))
+
+
+def exact_ridge(x, y, alpha):
+    """The weights, and the bias as a last row, from normal equations in 80 digits."""
+    with mpmath.workdps(80):
+        design = mpmath.matrix(torch.cat([x, torch.ones(len(x), 1)], 1).tolist())
+        normal = design.T * design + mpmath.diag([alpha] * x.shape[1] + [0])
+        solution = mpmath.lu_solve(normal, design.T * mpmath.matrix(y.tolist()))
+    return torch.from_numpy(np.array(solution.tolist(), float))
 
 
 def run_python(*arguments, cwd=ROOT, check=True, **environment):

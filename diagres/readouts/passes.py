@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from diagres.readouts.policy import Kind
-from diagres.readouts.statistics import EPS, Factor, Moments, Statistics, merge, with_rows
+from diagres.readouts.statistics import EPS, Factor, Moments, Statistics, with_rows
 
 Reader = Callable[[], Iterable[Tensor]]  # yields float64 blocks of [features, targets]
 _MIN_EIGENVALUE = 1e-12  # of the columns' correlation matrix, to stay well above its rounding
@@ -22,11 +22,16 @@ class Passes:
     def summarise(self, kind: Kind, read: Reader) -> Statistics | None:
         if kind is Factor and self.moments and (factor := _refine(self.moments, read)):
             return factor
-        statistics = None
-        for rows in read():
-            statistics = with_rows(statistics, kind, rows)
+        statistics = _accumulate(kind, read())
         self.moments = statistics if isinstance(statistics, Moments) else None
         return statistics
+
+
+def _accumulate(kind: Kind, blocks: Iterable[Tensor]) -> Statistics | None:
+    statistics = None
+    for rows in blocks:
+        statistics = with_rows(statistics, kind, rows)
+    return statistics
 
 
 def _refine(moments: Moments, read: Reader) -> Factor | None:
@@ -38,10 +43,12 @@ def _refine(moments: Moments, read: Reader) -> Factor | None:
     margin = max(_MIN_EIGENVALUE, 8 * EPS * len(moments.gram)) * moments.magnitude
     if torch.linalg.cholesky_ex(moments.gram - margin.diag()).info:
         return None
-    rough, white = torch.linalg.cholesky(moments.gram, upper=True), None
-    for rows in read():
-        rows = torch.linalg.solve_triangular(rough, rows - moments.mean, upper=True, left=False)
-        white = merge(white, Moments.of(rows))
+    rough = torch.linalg.cholesky(moments.gram, upper=True)
+    whitened = (
+        torch.linalg.solve_triangular(rough, rows - moments.mean, upper=True, left=False)
+        for rows in read()
+    )
+    white = _accumulate(Moments, whitened)
     assert isinstance(white, Moments)
     # Random features, such as dropout, give other rows on each pass.
     if not (white.gram - torch.ones_like(white.mean).diag()).norm() < 0.5:

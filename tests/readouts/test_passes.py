@@ -1,5 +1,3 @@
-import mpmath
-import numpy as np
 import pytest
 import sklearn.linear_model
 import torch
@@ -8,7 +6,7 @@ from diagres import ESN, DiagonalReservoir, Ridge, features
 from diagres.readouts import statistics
 from diagres.readouts.passes import Passes
 from diagres.readouts.statistics import Factor, Moments
-from tests.helpers import DOUBLE, assert_near, noise
+from tests.helpers import DOUBLE, assert_near, exact_ridge, noise
 
 
 @pytest.fixture
@@ -39,11 +37,7 @@ def test_the_factor_is_backward_stable_on_both_sides_of_the_fallback(decades, se
 def test_a_rejected_gram_matrix_is_refined_to_the_accuracy_of_qr(no_householder):
     x = (graded(5)[0] + 3) * torch.logspace(-2, 2, 8)
     y = x @ noise(8, 1) + 1e-3 * noise(400, 1)
-    with mpmath.workdps(60):
-        design = mpmath.matrix(torch.cat([x, torch.ones(400, 1)], 1).tolist())
-        normal = design.T * design + mpmath.diag([1e-15] * 8 + [0])
-        solution = mpmath.lu_solve(normal, design.T * mpmath.matrix(y.tolist()))
-    exact = torch.tensor(np.array(solution.tolist(), float))
+    exact = exact_ridge(x, y, 1e-15)
     readout, rough = (Ridge(8, 1, 1e-15, solver).fit(x, y) for solver in ("auto", "cholesky"))
     assert readout.selected_solver == "qr"
     assert_near(torch.cat([readout.weight, readout.bias[None]]), exact, 1e-10)

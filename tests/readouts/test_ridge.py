@@ -1,7 +1,6 @@
 import copy
 import itertools
 
-import mpmath
 import numpy as np
 import pytest
 import sklearn.linear_model
@@ -11,7 +10,7 @@ from hypothesis import strategies as st
 
 from diagres import NotFittedError, Ridge, TooLargeError, ridge_solve
 from diagres.readouts import ridge
-from tests.helpers import DOUBLE, assert_near, noise
+from tests.helpers import DOUBLE, assert_near, exact_ridge, noise
 
 
 def regression(samples, features, outputs=2, scatter=0.1):
@@ -43,12 +42,7 @@ def test_matches_scikit_learn(solver, shape, alpha):
 def test_ill_conditioned_problem_matches_mpmath(solver, alpha):
     x = torch.linspace(0, 1, 60, **DOUBLE)[:, None] ** torch.arange(1, 14)  # condition number 1e9
     y = x @ noise(13, 1)
-    with mpmath.workdps(80):
-        design = mpmath.matrix(torch.cat([x, torch.ones(60, 1)], 1).tolist())
-        normal = design.T * design + mpmath.diag([alpha] * 13 + [0])
-        exact = np.array(
-            mpmath.lu_solve(normal, design.T * mpmath.matrix(y.tolist())).tolist(), float
-        )
+    exact = exact_ridge(x, y, alpha)
     assert_near(fitted(solver)(x, y, alpha)[0], exact[:13], 1e-5)
 
 
