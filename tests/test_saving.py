@@ -10,7 +10,7 @@ from diagres import saving
 from tests.helpers import ROOT, assert_near, noise
 from tests.reservoirs.test_convention import RESERVOIRS
 
-FORMAT_1 = ROOT / "tests/format_1.safetensors"
+FORMAT_1 = ROOT / "tests/release/two_sines.safetensors"
 
 
 def round_trip(model, path):

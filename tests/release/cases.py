@@ -1,0 +1,105 @@
+"""One small model of each kind, built and run with released calls alone."""
+
+import importlib
+import inspect
+import pkgutil
+
+import numpy as np
+import torch
+
+import diagres
+from diagres import ESN, DiagonalReservoir, baselines
+from diagres.lightning import ClosedFormModule, StackModule
+
+DOUBLE = {"dtype": torch.float64}
+INPUTS = torch.from_numpy(np.random.default_rng(0).standard_normal((4, 30, 2)))
+TARGETS = INPUTS.roll(1, 1)[..., :1] + 0.1 * INPUTS[..., 1:].square()
+LABELS = torch.tensor([0, 1, 1, 0])
+
+
+def esn(reservoir, features=None, alpha=0.1, **options):
+    return ESN(reservoir, 1, features, alpha, **options).fit(INPUTS, TARGETS, 3)
+
+
+def diagonal(inputs=2, **options):
+    return DiagonalReservoir(inputs, 7, seed=1, **options)
+
+
+MODELS = {
+    "linear": lambda: esn(diagonal()),
+    "auto": lambda: esn(diagonal(bias=True, leak_rate=0.7, leak_spread=2, **DOUBLE), alpha="auto"),
+    "mixed": lambda: esn(diagonal(spectrum="two_scale", normalize=True), "mixed", gain=0.3),
+    "feedback": lambda: esn(
+        diagonal(3, spectrum="uniform", input_scaling=[1, 1, 0.1], **DOUBLE),
+        "square",
+        10.0,
+        feedback=True,
+        readout_input=True,
+        readout_previous=True,
+    ),
+    "trainable": lambda: esn(diagonal(spectrum="ring", trainable=True), "tanh"),
+    "diagonalized": lambda: esn(diagres.DenseReservoir(2, 7, seed=1, **DOUBLE)).diagonalize(),
+    "dense": lambda: esn(diagres.DenseReservoir(2, 7, activation="tanh", bias=True, seed=1)),
+    "cascade": lambda: esn(diagres.CascadeReservoir(2, 7, 2, leak_rate=0.8, seed=1)),
+    "deep": lambda: esn(diagres.DeepReservoir(2, 7, link_size=3, seed=1)),
+    "chaotic": lambda: esn(baselines.ChaoticReservoir(2, 7, connectivity=1.0, seed=1, **DOUBLE)),
+    "spiking": lambda: esn(baselines.LiquidStateMachine(2, 7, connectivity=1.0, seed=1, **DOUBLE)),
+    "time_delay": lambda: esn(baselines.TimeDelayReservoir(2, 7, seed=1)),
+    "next_generation": lambda: esn(baselines.NextGenerationReservoir(2)),
+    "classifier": lambda: diagres.SequenceClassifier(diagonal(), 2, alpha=0.1).fit(INPUTS, LABELS),
+    "ridge": lambda: diagres.Ridge(2, 1, [0.1, 1.0]).fit(INPUTS, TARGETS),
+    "layer": lambda: diagres.ReservoirLayer(2, 5, bidirectional=True, seed=1),
+    "frozen_layer": lambda: diagres.ReservoirLayer(2, 5, trainable=False, seed=1),
+}
+MODULES = {
+    "closed_form": lambda: ClosedFormModule(2, 1, 7, features="tanh", alpha=0.1),
+    "closed_form_classifier": lambda: ClosedFormModule(2, 2, 7, "classification", alpha=0.1),
+    "stack": lambda: StackModule(2, 1, d_model=2, hidden_size=3, depth=1),
+}
+SERIES = {
+    "mso": lambda: diagres.data.mso(20),
+    "mackey_glass": lambda: diagres.data.mackey_glass(20, seed=1),
+    "narma": lambda: torch.cat(diagres.data.narma(20, seed=1)),
+    "delay_recall": lambda: diagres.data.delay_recall(20, seed=1)[0],
+    "rossler": lambda: diagres.data.rossler(20, seed=1),
+    "lorenz": lambda: diagres.data.lorenz(20, seed=1),
+}
+
+
+def outputs(model):
+    dtype = next(t.dtype for t in model.state_dict().values() if t.is_floating_point())
+    result = model(INPUTS[:2, :8].to(dtype))
+    return (result[0] if isinstance(result, tuple) else result).detach()
+
+
+def loader(module):
+    targets = LABELS if module.classifies else TARGETS
+    return torch.utils.data.DataLoader(torch.utils.data.TensorDataset(INPUTS, targets), 2)
+
+
+def parameters(function):
+    """Each parameter as [name, kind, default], the default as text; None if there is none."""
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        for p in inspect.signature(function).parameters.values()
+    ]
+
+
+def public_signatures():
+    """Map "module:name" to its parameters, or to None for a property or a constant."""
+    found = {}
+    names = [info.name for info in pkgutil.walk_packages(diagres.__path__, "diagres.")]
+    for path in ["diagres", *(name for name in names if "._" not in name)]:
+        module = importlib.import_module(path)
+        found |= {f"{path}:{name}": None for name in getattr(module, "__all__", [])}
+        for name, value in vars(module).items():
+            if name.startswith("_") or not callable(value) or value.__module__ != path:
+                continue
+            is_error = inspect.isclass(value) and issubclass(value, Exception)
+            found[f"{path}:{name}"] = None if is_error else parameters(value)
+            for member in vars(value) if inspect.isclass(value) else ():
+                if not member.startswith("_"):
+                    method = getattr(value, member)
+                    signature = parameters(method) if inspect.isroutine(method) else None
+                    found[f"{path}:{name}.{member}"] = signature
+    return found
