@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test bench
+.PHONY: demo test wheel bench
 
 demo: .venv/installed-examples
 	$(BIN)/python scripts/quickstart.py
@@ -12,6 +12,10 @@ test: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+# The wheel goes outside the checkout, and borrows only its dependencies from .venv.
+wheel: .venv/installed-dev
+	$(BIN)/python scripts/check_wheel.py
 
 bench: .venv/installed-bench
 	$(BIN)/python benchmarks/speed.py

@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from diagres import analysis, baselines, data, features
+from diagres import _compat, analysis, baselines, data, features
 from diagres._checks import TooLargeError
 from diagres.models import ESN, ReservoirLayer, SequenceClassifier, from_reservoirpy
 from diagres.ops import scan
@@ -41,6 +41,8 @@ __all__ = [
     "save",
     "scan",
 ]
+
+_compat.install()
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -7,7 +7,7 @@ import os
 from collections.abc import Collection
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -15,21 +15,23 @@ from torch import Tensor
 HALF_DTYPES = (torch.float16, torch.bfloat16)
 REAL_DTYPES = (*HALF_DTYPES, torch.float32, torch.float64)
 
+Option = TypeVar("Option")
+
 
 class TooLargeError(MemoryError, ValueError):
     """A request that cannot fit in memory, refused before any of it is allocated."""
 
 
-def integer(name: str, value: Any, minimum: int = 1) -> int:
+def integer(name: str, value: object, minimum: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, got {value!r}")
-    if value < minimum:
+    if int(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {value}")
     return int(value)
 
 
 def number(
-    name: str, value: Any, low: float = 0.0, high: float = math.inf, *, above: bool = False
+    name: str, value: object, low: float = 0.0, high: float = math.inf, *, above: bool = False
 ) -> float:
     """Check for a finite number in [low, high], or in (low, high] with ``above``."""
     if isinstance(value, Tensor) and value.ndim == 0:
@@ -44,13 +46,13 @@ def number(
     return result
 
 
-def choice(name: str, value: Any, options: Collection[Any]) -> Any:
+def choice(name: str, value: Option, options: Collection[object]) -> Option:
     if not isinstance(value, str | None) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}")
     return value
 
 
-def tensor(name: str, value: Any) -> None:
+def tensor(name: str, value: object) -> None:
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}")
 

@@ -1,13 +1,14 @@
 """What the library's modules share: seeded draws, placement and precision."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from diagres import _checks
+from diagres._types import Array
 
 Device = torch.device | str | int | None
 
@@ -23,18 +24,18 @@ def child_seed(rng: np.random.Generator) -> int:
     return int(rng.integers(2**62))
 
 
-def placed(values: Any, device: Device, dtype: torch.dtype) -> Tensor:
+def placed(values: Array, device: Device, dtype: torch.dtype) -> Tensor:
     """Return a contiguous copy of an array or tensor; ``device=None`` is the default device."""
     source = values.detach() if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
     return torch.empty(source.shape, device=device, dtype=dtype).copy_(source)
 
 
-def to_float64(name: str, values: Any) -> Tensor:
+def to_float64(name: str, values: Array) -> Tensor:
     """Read a finite real array, tensor, list or sparse matrix as a float64 tensor on the CPU."""
     if hasattr(values, "toarray"):
         values = values.toarray()
-    is_tensor = isinstance(values, Tensor)
-    result = values.detach().to_dense() if is_tensor else torch.from_numpy(np.array(values))
+    result = values if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
+    result = result.detach().to_dense()
     if result.is_complex():
         raise TypeError(f"{name} must be real, got {result.dtype}")
     _checks.finite(name, result := result.to("cpu", torch.float64))
@@ -43,6 +44,13 @@ def to_float64(name: str, values: Any) -> Tensor:
 
 def at_least_single(dtype: torch.dtype) -> torch.dtype:
     return torch.promote_types(dtype, torch.float32)
+
+
+def is_customised(module: nn.Module, original: type[nn.Module], method: str = "forward") -> bool:
+    """Whether a subclass, a patch or a hook changes what ``original`` does in ``method``."""
+    if method in vars(module) or getattr(type(module), method) is not getattr(original, method):
+        return True
+    return method == "forward" and bool(module._forward_hooks or module._forward_pre_hooks)
 
 
 class KeepsPrecision(nn.Module):

@@ -1,7 +1,6 @@
 """Nonlinear maps between a reservoir and its readout. Each acts on the last dimension."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -9,6 +8,8 @@ from torch import Tensor, nn
 
 from diagres import _checks
 from diagres._modules import Device, at_least_single, generator, placed
+from diagres._types import Settings
+from diagres.reservoirs import DiagonalReservoir, Reservoir
 
 
 class FeatureMap(nn.Module):
@@ -35,7 +36,7 @@ class FeatureMap(nn.Module):
         for name, values in self._draw(generator(seed).spawn(1)[0]).items():
             self.register_buffer(name, placed(values, device, _checks.real_dtype(dtype)))
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Settings:
         return {"size": self.size, "gain": self.gain}
 
     def extra_repr(self) -> str:
@@ -90,22 +91,23 @@ FEATURES: dict[str, type[FeatureMap]] = {"square": Square, "tanh": Tanh, "mixed"
 
 
 def resolve(
-    features: str | nn.Module | None, reservoir: Any, gain: float | None
+    features: str | nn.Module | None, reservoir: Reservoir, gain: float | None
 ) -> tuple[nn.Module | None, int]:
     """Return the module that a model's ``features`` argument stands for, and its output width."""
     if not all(hasattr(reservoir, name) for name in ("hidden_size", "state_size")):
         raise TypeError(f"reservoir must be a diagres reservoir, got {type(reservoir).__name__}")
-    size, place = reservoir.hidden_size, {"device": reservoir.device, "dtype": reservoir.dtype}
+    size, device, dtype = reservoir.hidden_size, reservoir.device, reservoir.dtype
     if gain is not None and not isinstance(features, str):
         raise ValueError(f"gain applies to named features only, got features={features!r}")
     if not isinstance(features, nn.Module):
         if _checks.choice("features", features, [None, *FEATURES]) is None:
             return None, size
-        features = FEATURES[str(features)](size, gain, **place)
+        features = FEATURES[str(features)](size, gain, device=device, dtype=dtype)
     modes = {module: module.training for module in features.modules()}
     try:
         with torch.no_grad():  # in evaluation mode, so that the trial leaves no trace
-            shape = features.to(**place).eval()(torch.zeros(1, 1, size, **place)).shape
+            trial = torch.zeros(1, 1, size, device=device, dtype=dtype)
+            shape = features.to(device, dtype).eval()(trial).shape
     except RuntimeError as error:
         raise ValueError(f"features must accept states of shape (..., {size}): {error}") from error
     finally:
@@ -116,9 +118,10 @@ def resolve(
     return features, math.prod(shape)
 
 
-def apply(features: nn.Module | None, reservoir: Any, states: Tensor) -> Tensor:
+def apply(features: nn.Module | None, reservoir: Reservoir, states: Tensor) -> Tensor:
     """Features see dense coordinates if there is a basis, so diagonalising changes no model."""
     if features is None:
         return states
-    has_basis = getattr(reservoir, "basis", None) is not None
-    return features(reservoir.to_dense_states(states) if has_basis else states)
+    if isinstance(reservoir, DiagonalReservoir) and reservoir.basis is not None:
+        states = reservoir.to_dense_states(states)
+    return features(states)

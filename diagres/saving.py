@@ -6,7 +6,7 @@ import os
 import secrets
 import shutil
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias, cast
 
 import safetensors
 import safetensors.torch
@@ -18,8 +18,17 @@ from diagres._modules import Device
 
 FORMAT_VERSION = 1
 
+Model: TypeAlias = (
+    models.ESN
+    | models.ReservoirLayer
+    | models.SequenceClassifier
+    | readouts.Ridge
+    | reservoirs.Reservoir
+    | features.FeatureMap
+)
+
 # The only classes that a file can name.
-_CLASSES: dict[str, Any] = {
+_CLASSES: dict[str, type[nn.Module]] = {
     cls.__name__: cls
     for cls in [
         models.ESN,
@@ -60,7 +69,7 @@ def save(model: nn.Module, path: str | os.PathLike[str]) -> None:
     _write_atomically(Path(path), safetensors.torch.save(tensors, metadata))
 
 
-def load(path: str | os.PathLike[str], device: Device = "cpu") -> Any:
+def load(path: str | os.PathLike[str], device: Device = "cpu") -> Model:
     """Read a model that `save` wrote. A damaged, foreign or newer file raises ValueError."""
     Path(path).open("rb").close()  # for Python's own errors about the path
     try:
@@ -77,10 +86,10 @@ def load(path: str | os.PathLike[str], device: Device = "cpu") -> Any:
         model = _restore(config, tensors)
     except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(f"{path} does not describe a valid diagres model: {error}") from None
-    return model.to(device)
+    return cast(Model, model.to(device))
 
 
-def _check_format(path: Any, metadata: dict[str, str]) -> None:
+def _check_format(path: str | os.PathLike[str], metadata: dict[str, str]) -> None:
     version = metadata.get("format_version", "")
     if metadata.get("format") != "diagres" or not version.isdecimal():
         raise ValueError(f"{path} is a safetensors file, but not a diagres model")
@@ -91,14 +100,14 @@ def _check_format(path: Any, metadata: dict[str, str]) -> None:
         )
 
 
-def _describe(module: Any) -> dict[str, Any]:
+def _describe(module: nn.Module) -> dict[str, Any]:
     name = type(module).__name__
     if _CLASSES.get(name) is not type(module):
         raise TypeError(
             f"save writes only diagres's own modules, got {name}; "
             "save a model with other parts through its state_dict"
         )
-    settings = module.settings().items()
+    settings = cast(Model, module).settings().items()
     described = {key: _describe(v) if isinstance(v, nn.Module) else v for key, v in settings}
     return {"class": name, "settings": described}
 

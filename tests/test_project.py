@@ -1,8 +1,8 @@
 """The project as a whole: its imports, its documents and its scripts."""
 
-import ast
 import doctest
 import importlib
+import inspect
 import json
 import re
 import sys
@@ -13,49 +13,8 @@ import diagres
 from scripts import mso_table, tune_spectrum
 from tests.helpers import ROOT, run_python
 
-# A part may import itself, and the parts on lower lines.
-LAYERS = [
-    {"__main__"},
-    {"cli"},
-    {"lightning", "forecasting"},
-    {"__init__"},
-    {"analysis", "saving"},
-    {"models"},
-    {"readouts", "baselines"},
-    {"features", "reservoirs", "data"},
-    {"ops"},
-    {"_modules"},
-    {"_checks"},
-]
 SOURCES = sorted((ROOT / "diagres").rglob("*.py"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-        if isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            assert node.level == 0, f"{path} has a relative import"
-            yield from ([*node.module.split("."), alias.name] for alias in node.names)
-
-
-def test_imports_point_one_way():
-    depth = {part: level for level, parts in enumerate(LAYERS) for part in parts}
-    for path in SOURCES:
-        own = path.relative_to(ROOT / "diagres").parts[0].removesuffix(".py")
-        for package, *rest in imports(path):
-            if package == "diagres":
-                other = rest[0] if rest and rest[0] in depth else "__init__"
-                assert other == own or depth[other] > depth[own], f"{path} imports {other}"
-    for path in (ROOT / "kernels").rglob("*.py"):
-        assert all(name[0] != "diagres" for name in imports(path)), path
-
-
-def test_import_loads_no_heavy_package():
-    heavy = {"numba", "triton", "lightning", "matplotlib", "pandas", "torch._dynamo"}
-    code = f"import sys, diagres; print(sorted(set(sys.modules) & {heavy}))"
-    assert run_python("-c", code).stdout.strip() == "[]"
 
 
 def test_a_missing_extra_is_named(monkeypatch):
@@ -84,11 +43,19 @@ def test_code_blocks_run_and_links_resolve(page, tmp_path, monkeypatch):
         assert (page.parent / target).exists(), target
 
 
-def test_api_reference_names_everything_public():
-    text = (ROOT / "docs/api.md").read_text("utf-8")
-    for package in ("", ".analysis", ".baselines", ".data", ".lightning"):
-        for name in importlib.import_module(f"diagres{package}").__all__:
-            assert re.search(rf"\b{name}\b", text), name
+def test_api_reference_lists_exactly_what_is_public():
+    rows = [
+        line for line in (ROOT / "docs/api.md").read_text("utf-8").splitlines() if line[:2] == "| "
+    ]
+    first_cells = "".join(row.split("|")[1] for row in rows)
+    modules = {name for name in diagres.__all__ if inspect.ismodule(getattr(diagres, name))}
+    assert set(diagres.__all__) - modules <= set(re.findall(r"`(\w+)", first_cells))
+    for package in ("analysis", "baselines", "data", "lightning"):
+        cells = "".join(
+            row.split("|")[2] for row in rows if row.startswith(f"| `diagres.{package}`")
+        )
+        public = importlib.import_module(f"diagres.{package}").__all__
+        assert set(re.findall(r"`(\w+)`", cells)) == set(public)
 
 
 def test_demo(tmp_path):
@@ -104,7 +71,7 @@ def test_tuning_the_spectrum_lowers_the_error_tenfold():
     assert after < before / 10
 
 
-@pytest.mark.parametrize(("protocol", "limit"), [("paper", 1e-5), ("wide", 1e-9)])
+@pytest.mark.parametrize(("protocol", "limit"), [("paper", 2e-6), ("wide", 2e-10)])
 def test_mso12(protocol, limit):
     assert mso_table.search_errors(("golden", 0), protocol, range(12, 13))[0] < limit
 

@@ -1,13 +1,13 @@
 """Measures of any reservoir's dynamics under a given input (time, input_size)."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from diagres import _checks
 from diagres._modules import generator
+from diagres._types import Array
 from diagres.analysis import systems
 from diagres.models import ESN
 from diagres.reservoirs import Reservoir
@@ -17,7 +17,7 @@ _PERTURBATION = 1e-7
 
 
 def delay_capacity(
-    reservoir: Reservoir, inputs: Any, max_lag: int = 100, washout: int = 200
+    reservoir: Reservoir, inputs: Array, max_lag: int = 100, washout: int = 200
 ) -> float:
     """Carroll's delay capacity: ``Σ |autocorrelation|`` of the whitened states, averaged over lags.
 
@@ -34,7 +34,7 @@ def delay_capacity(
 
 
 def covariance_rank(
-    reservoir: Reservoir, inputs: Any, washout: int = 200, *, squares: bool = True
+    reservoir: Reservoir, inputs: Array, washout: int = 200, *, squares: bool = True
 ) -> int:
     """The numerical rank of ``ΩᵀΩ``, for Ω = [states, their squares, 1]: at most 2N + 1.
 
@@ -49,7 +49,7 @@ def covariance_rank(
 
 def consistency(
     model: Reservoir | ESN,
-    inputs: Any,
+    inputs: Array,
     washout: int = 200,
     replicas: int = 10,
     seed: int | None = 0,
@@ -73,7 +73,7 @@ def consistency(
 
 
 def lyapunov_exponent(
-    reservoir: Reservoir, inputs: Any, washout: int = 200, seed: int | None = 0
+    reservoir: Reservoir, inputs: Array, washout: int = 200, seed: int | None = 0
 ) -> float:
     """The largest Lyapunov exponent, per step: negative if small perturbations die away.
 
@@ -97,7 +97,7 @@ def lyapunov_exponent(
     return math.fsum(growth[washout:]) / len(growth[washout:])
 
 
-def _states(reservoir: Reservoir, inputs: Any, washout: int, needed: int) -> Tensor:
+def _states(reservoir: Reservoir, inputs: Array, washout: int, needed: int) -> Tensor:
     reservoir = systems.in_float64(reservoir)
     states, _ = reservoir(systems.series("inputs", inputs, reservoir.input_size, washout, needed))
     _checks.finite("the states", states)

@@ -7,12 +7,13 @@ Its pairs of matrices (R, R̃) and (G, G̃) are here (over time, over units).
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from diagres import _checks
+from diagres._types import Array
 from diagres.analysis import systems
 from diagres.readouts import ridge_solve
 from diagres.reservoirs import DenseReservoir, Reservoir
@@ -29,8 +30,8 @@ class PredictedError(NamedTuple):
 
 def predicted_error(
     reservoir: Reservoir,
-    train: tuple[Any, Any],
-    test: tuple[Any, Any],
+    train: tuple[Array, Array],
+    test: tuple[Array, Array],
     *,
     noise: float | None = None,
     washout: int = 0,
@@ -83,7 +84,7 @@ def invariant_memory_curve(reservoir: Reservoir, max_lag: int, samples: int) -> 
     return torch.stack(curve) / (units * (1 - units / samples))
 
 
-def delay_kernel(inputs: Any, targets: Any, max_lag: int, alpha: float = 0.0) -> Tensor:
+def delay_kernel(inputs: Array, targets: Array, max_lag: int, alpha: float = 0.0) -> Tensor:
     """Regress the targets on the last ``max_lag`` inputs: b in ``r[t] ≈ Σ b[k]·u[t-k]``."""
     needed = 2 * _checks.integer("max_lag", max_lag)
     drive, goal = (
@@ -95,7 +96,7 @@ def delay_kernel(inputs: Any, targets: Any, max_lag: int, alpha: float = 0.0) ->
     ]
 
 
-def best_radius(kernel: Any) -> float:
+def best_radius(kernel: Array) -> float:
     """The radius σ of an orthogonal W that minimises the error bound ``bᵀD⁻¹b`` (Remark 7).
 
     ``D[k] = (1 - σ²)·σ^2k``, so late taps weigh heavily: cut ``kernel`` where it turns to noise.
@@ -112,7 +113,7 @@ def best_radius(kernel: Any) -> float:
     return math.sqrt(_bisect(falls, 0.0, 1.0))
 
 
-def _scaled(reservoir: Reservoir, name: str, data: tuple[Any, Any], washout: int) -> Pair:
+def _scaled(reservoir: Reservoir, name: str, data: tuple[Array, Array], washout: int) -> Pair:
     """Return the noise-free states (the paper's Aᵀ) and the targets, both over √T."""
     inputs, targets = (systems.series(name, part, 1, washout) for part in data)
     if len(inputs) != len(targets):

@@ -1,15 +1,16 @@
 """Plots. Each draws on ``ax``, or on a new figure, and returns the Axes."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from diagres import _checks
+from diagres._types import Array
 from diagres.analysis import systems
-from diagres.models import ESN
+from diagres.models import ESN, SequenceClassifier
 from diagres.readouts import Ridge
 from diagres.reservoirs import DenseReservoir, DiagonalReservoir, Reservoir
 from diagres_kernels import layout
@@ -24,7 +25,7 @@ def plot_spectrum(model: Reservoir | ESN, ax: "Axes | None" = None) -> "Axes":
     if isinstance(model, ESN):
         if model.features is not None:
             raise ValueError("mode weights need a linear readout; pass model.reservoir instead")
-        model.readout.check_fitted()
+        model.readout._check_fitted()
         model = model.diagonalize()
         areas = model.readout.weight[: model.reservoir.hidden_size].T
         model = model.reservoir
@@ -37,7 +38,7 @@ def plot_spectrum(model: Reservoir | ESN, ax: "Axes | None" = None) -> "Axes":
                 min=1e-300
             )
     elif isinstance(model, DenseReservoir):
-        values = torch.linalg.eigvals(model.linear_system()[0])
+        values = torch.linalg.eigvals(model._linear_system()[0])
     else:
         raise ValueError(f"only a linear reservoir has a spectrum, got {type(model).__name__}")
     ax, circle = _axes(ax), np.exp(2j * np.pi * np.linspace(0, 1, 361))
@@ -59,8 +60,8 @@ def plot_memory(curves: Tensor | Mapping[str, Tensor], ax: "Axes | None" = None)
 
 
 def plot_forecast(
-    truth: Any,
-    forecasts: Any,
+    truth: Array,
+    forecasts: Array | Mapping[str, Array],
     ax: "Axes | None" = None,
     *,
     start: int = 0,
@@ -68,18 +69,18 @@ def plot_forecast(
 ) -> "Axes":
     """Draw the truth from step ``start``, and one forecast or several by name over or after it."""
     ax, first = _axes(ax), start if forecast_start is None else forecast_start
-    ax.plot(
-        start + np.arange(len(truth)), _array(truth), color="0.65", linewidth=2.5, label="truth"
-    )
+    true = _array(truth)
+    ax.plot(start + np.arange(len(true)), true, color="0.65", linewidth=2.5, label="truth")
     named = forecasts if isinstance(forecasts, Mapping) else {"forecast": forecasts}
     for name, forecast in named.items():
-        ax.plot(first + np.arange(len(forecast)), _array(forecast), linewidth=1, label=name)
+        values = _array(forecast)
+        ax.plot(first + np.arange(len(values)), values, linewidth=1, label=name)
     ax.set(xlabel="step")
     ax.legend()
     return ax
 
 
-def plot_alpha_search(model: Any, ax: "Axes | None" = None) -> "Axes":
+def plot_alpha_search(model: Ridge | ESN | SequenceClassifier, ax: "Axes | None" = None) -> "Axes":
     """Draw the error that each alpha scored in the last fit of a `Ridge`, ESN or classifier."""
     readout = model if isinstance(model, Ridge) else model.readout
     if readout.search is None:
@@ -99,5 +100,5 @@ def _axes(ax: "Axes | None") -> "Axes":
     return _checks.import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
 
 
-def _array(values: Any) -> np.ndarray:
+def _array(values: Array) -> np.ndarray:
     return values.double().numpy(force=True) if isinstance(values, Tensor) else np.asarray(values)

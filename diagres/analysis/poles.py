@@ -24,7 +24,7 @@ def poles(reservoir: Reservoir) -> Tensor:
         leak = reservoir.leak_rate  # applied last, as it would hide eigenvalues that are exactly 0
         return leak * _dense_poles(to_float64("weight", reservoir.weight), source) + (1 - leak)
     systems.check_one_input(reservoir)
-    eigenvalues, weight, pairs, _ = systems.in_float64(reservoir).system()
+    eigenvalues, weight, pairs, _ = systems.in_float64(reservoir)._system()
     modes, reach = layout.unpack(eigenvalues, pairs), layout.unpack(weight[0], pairs).abs()
     systems.check_stable(modes, reservoir.dtype)
     rounding = 0.0 if reservoir.basis is None else _rounding(reservoir.basis.cpu())

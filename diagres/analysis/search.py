@@ -1,30 +1,33 @@
 """Score forecasts, and search a linear model's settings with no repeated work."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 import torch
 
 from diagres import _checks
 from diagres._modules import to_float64
+from diagres._types import Array
 from diagres.analysis import systems
 from diagres.readouts.solvers import RidgePath
 from diagres.readouts.statistics import Factor, Moments
 from diagres.reservoirs import DenseReservoir, DiagonalReservoir, Reservoir
 
+Key = TypeVar("Key", bound=Hashable)
+
 
 class SearchResult(NamedTuple):
     """The settings with the lowest validation error. The test data has no say in the choice."""
 
-    key: Any
+    key: Hashable
     input_scaling: float
     alpha: float
     validation_rmse: float
     test_rmse: float
 
 
-def nrmse(predictions: Any, targets: Any) -> float:
+def nrmse(predictions: Array, targets: Array) -> float:
     """The root mean squared error over the targets' standard deviation, for (..., features)."""
     predicted, true = to_float64("predictions", predictions), to_float64("targets", targets)
     predicted, true = (part[:, None] if part.ndim == 1 else part for part in (predicted, true))
@@ -38,9 +41,9 @@ def nrmse(predictions: Any, targets: Any) -> float:
 
 @torch.no_grad()
 def grid_search(
-    reservoirs: Mapping[Any, Reservoir],
-    inputs: Any,
-    targets: Any,
+    reservoirs: Mapping[Key, Reservoir],
+    inputs: Array,
+    targets: Array,
     *,
     splits: tuple[int, int, int],
     alphas: Sequence[float],
@@ -87,8 +90,10 @@ def grid_search(
         if isinstance(reservoir, DiagonalReservoir):
             states = reservoir.to_dense_states(states)
         _checks.finite(f"the states of {key!r}", states)
-        statistics = kind.of(torch.cat([states, goal], 1)[train:validation])
-        weights, biases = RidgePath.of(statistics, reservoir.hidden_size).readouts(penalties)
+        statistics = kind.from_rows(torch.cat([states, goal], 1)[train:validation])
+        weights, biases = RidgePath.from_statistics(statistics, reservoir.hidden_size).readouts(
+            penalties
+        )
         predictions = (states[validation:] @ weights.transpose(0, 1).flatten(1)).unflatten(
             1, biases.shape
         )

@@ -1,13 +1,14 @@
 """Turn reservoirs and series into what the analyses assume, or say why they cannot be."""
 
 import copy
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from diagres import _checks
 from diagres._modules import to_float64
+from diagres._types import Array
 from diagres.reservoirs import DenseReservoir, DiagonalReservoir, Reservoir
 
 Module = TypeVar("Module", bound=nn.Module)
@@ -24,7 +25,7 @@ def in_float64(module: Module) -> Module:
     return result
 
 
-def series(name: str, values: Any, width: int, washout: int = 0, needed: int = 1) -> Tensor:
+def series(name: str, values: Array, width: int, washout: int = 0, needed: int = 1) -> Tensor:
     """Return one float64 sequence (time, width), with ``needed`` steps after the washout."""
     result = to_float64(name, values)
     result = result[:, None] if result.ndim == 1 else result
@@ -64,7 +65,7 @@ def linear_system(reservoir: Reservoir) -> tuple[Tensor, Tensor, float]:
     dense = (
         in_float64(reservoir).to_dense() if isinstance(reservoir, DiagonalReservoir) else reservoir
     )
-    weight, input_weight, _ = dense.linear_system()
+    weight, input_weight, _ = dense._linear_system()
     return weight, input_weight[0], check_stable(torch.linalg.eigvals(weight), reservoir.dtype)
 
 

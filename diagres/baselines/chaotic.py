@@ -7,6 +7,7 @@ from torch import Tensor
 
 from diagres import _checks
 from diagres._modules import Device, generator
+from diagres._types import Settings
 from diagres.reservoirs import DenseReservoir, Reservoir, topologies
 from diagres.reservoirs.base import Scaling, draw_input_weight
 
@@ -64,7 +65,7 @@ class ChaoticReservoir(Reservoir):
             input_weight=draw_input_weight(rng, input_size, hidden_size, input_scaling),
         )
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Settings:
         names = ["input_decay", "feedback_decay", "refractory_decay", "refractoriness", "threshold"]
         return super().settings() | {name: getattr(self, name) for name in names}
 

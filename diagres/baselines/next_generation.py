@@ -2,13 +2,13 @@
 
 import itertools
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from diagres import _checks
 from diagres._modules import Device
+from diagres._types import Settings
 from diagres.reservoirs import Reservoir
 
 
@@ -45,7 +45,7 @@ class NextGenerationReservoir(Reservoir):
         self.register_buffer("factors", torch.tensor(factors, device=device))
         self._register(device, dtype, one=[1.0])
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Settings:
         return {name: getattr(self, name) for name in ("input_size", "delays", "stride", "degree")}
 
     def _example(self) -> Tensor:

@@ -1,13 +1,12 @@
 """A liquid state machine of leaky integrate-and-fire neurons."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from diagres import _checks
 from diagres._modules import Device, generator
+from diagres._types import Settings
 from diagres.reservoirs import Reservoir, topologies
 from diagres.reservoirs.base import Scaling, draw_input_weight
 
@@ -57,7 +56,7 @@ class LiquidStateMachine(Reservoir):
             bias=rng.uniform(0, 0.5, hidden_size),
         )
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Settings:
         own = {"membrane_decay": self.membrane_decay, "trace_decay": self.trace_decay}
         return super().settings() | own
 

@@ -1,12 +1,11 @@
 """One nonlinear node with a delayed feedback loop, sampled into virtual nodes."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from diagres import _checks
 from diagres._modules import Device, generator
+from diagres._types import Settings
 from diagres.ops import scan
 from diagres.reservoirs import Reservoir
 from diagres.reservoirs.base import Scaling, draw_input_weight
@@ -42,7 +41,7 @@ class TimeDelayReservoir(Reservoir):
         mask = draw_input_weight(generator(seed), input_size, hidden_size, input_scaling)
         self._register(device, dtype, input_weight=mask)
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Settings:
         names = ["feedback_gain", "inertia", "offset"]
         return super().settings() | {name: getattr(self, name) for name in names}
 

@@ -1,9 +1,12 @@
 """What a cell of a text table can hold: a number in any common spelling, a date, or a gap."""
 
 import re
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from pandas import DataFrame, Series
 
 GAPS = {"", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "-", "--", "?", "."}
 
@@ -48,7 +51,7 @@ def is_value(cell: str) -> bool:
     return is_number(cell) or is_date(cell) or cell.lower().lstrip("+-") in ("inf", "infinity")
 
 
-def decimal_mark(table: Any, separator: str) -> str:
+def decimal_mark(table: "DataFrame", separator: str) -> str:
     """Decide between 1.5 and 1,5 from all of a DataFrame's cells, or say why it is ambiguous."""
     values = table.stack()
     point, comma = (values.str.fullmatch(pattern) for pattern in NUMBERS.values())
@@ -71,7 +74,7 @@ def decimal_mark(table: Any, separator: str) -> str:
     )
 
 
-def to_numbers(column: Any, decimal: str) -> tuple[np.ndarray, np.ndarray]:
+def to_numbers(column: "Series", decimal: str) -> tuple[np.ndarray, np.ndarray]:
     """Return a Series of cells as floats, NaN for gaps, and the mask of cells that are neither."""
     valid = column.str.fullmatch(NUMBERS[decimal]).to_numpy(bool)
     thousands = "," if decimal == "." else r"\."

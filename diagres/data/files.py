@@ -7,7 +7,7 @@ import unicodedata
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -15,6 +15,9 @@ from torch import Tensor
 
 from diagres import _checks
 from diagres.data import cells, text
+
+if TYPE_CHECKING:
+    from pandas import Series
 
 Columns = str | int | Sequence[str | int] | None
 
@@ -71,7 +74,9 @@ def read_named_series(
         raise ValueError(f"{path}: {error}") from None
 
 
-def _read_npy(content: bytes, wanted: list[str | int] | None) -> tuple[np.ndarray, list[str], Any]:
+def _read_npy(
+    content: bytes, wanted: list[str | int] | None
+) -> tuple[np.ndarray, list[str], Sequence[int]]:
     try:
         array = np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
     except (ValueError, EOFError, MemoryError) as error:
@@ -97,7 +102,7 @@ def _read_text(
     separator: str | None = None,
     decimal: str | None = None,
     header: bool | None = None,
-) -> tuple[np.ndarray, list[str], Any]:
+) -> tuple[np.ndarray, list[str], Sequence[int]]:
     _checks.choice("decimal", decimal, (None, ".", ","))
     if separator is not None and len(separator) != 1:
         raise ValueError(f"separator must be one character, got {separator!r}")
@@ -165,7 +170,7 @@ def _find(
     return positions, header
 
 
-def _holds_dates(column: Any, label: str) -> bool:
+def _holds_dates(column: "Series", label: str) -> bool:
     """A column of dates also exposes a line of totals, and a file with the newest row first."""
     if sum(map(cells.is_date, column[:50])) <= len(column[:50]) / 2:
         return False
@@ -182,7 +187,7 @@ def _holds_dates(column: Any, label: str) -> bool:
     return True
 
 
-def _holds_words(column: Any, label: str) -> bool:
+def _holds_words(column: "Series", label: str) -> bool:
     """Labels or remarks. The likes of "5 kg" and "inf" are not: they are reported instead."""
     filled = [cell for cell in set(column) if not cells.is_gap(cell)]
     if not filled or any(re.match(r"\W*(\d|inf)", cell, re.IGNORECASE) for cell in filled):
@@ -195,7 +200,7 @@ def _holds_words(column: Any, label: str) -> bool:
     return True
 
 
-def _is_index(column: Any, name: str, has_header: bool) -> bool:
+def _is_index(column: "Series", name: str, has_header: bool) -> bool:
     """A column that is named like an index, and counts up."""
     if not has_header or _key(re.sub(r"[(\[].*", "", name)) not in _INDEX_NAMES:
         return False
@@ -205,7 +210,9 @@ def _is_index(column: Any, name: str, has_header: bool) -> bool:
     )
 
 
-def _fill_gaps(values: np.ndarray, names: list[str], rows: Any, fill: str | None) -> np.ndarray:
+def _fill_gaps(
+    values: np.ndarray, names: list[str], rows: Sequence[int], fill: str | None
+) -> np.ndarray:
     gaps = np.isnan(values)
     if not gaps.any():
         return values

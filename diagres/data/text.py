@@ -6,10 +6,13 @@ import re
 import shlex
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 from diagres import _checks
 from diagres.data import cells
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -28,7 +31,7 @@ Row = tuple[int, list[str]]  # a line number, and that line's cells
 
 @dataclass
 class Table:
-    cells: Any  # a DataFrame of strings, indexed by line number
+    cells: "DataFrame"  # strings, indexed by line number
     headers: list[list[str]]  # lines that may name the columns, the likeliest first
     separator: str
 

@@ -1,5 +1,6 @@
 """What the Lightning modules share: the batch format, metrics, and the sampler's padding."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -10,6 +11,8 @@ from torch.utils.data import DistributedSampler
 
 from diagres import _checks
 from diagres.ops.lengths import valid_steps
+
+Loaded = Sequence[Tensor]  # what a loader yields
 
 
 class Batch(NamedTuple):
@@ -53,10 +56,10 @@ class SequenceModule(LightningModule):
         ):
             self.double()
 
-    def validation_step(self, batch: Any, batch_index: int) -> None:
+    def validation_step(self, batch: Loaded, batch_index: int) -> None:
         self._measure("val", self.without_padding(batch, batch_index, self.trainer.val_dataloaders))
 
-    def test_step(self, batch: Any, batch_index: int) -> None:
+    def test_step(self, batch: Loaded, batch_index: int) -> None:
         self._measure(
             "test", self.without_padding(batch, batch_index, self.trainer.test_dataloaders)
         )
@@ -67,7 +70,7 @@ class SequenceModule(LightningModule):
     def on_test_epoch_end(self) -> None:
         self._log_metrics("test")
 
-    def predict_step(self, batch: Any) -> Tensor:
+    def predict_step(self, batch: Loaded | Tensor) -> Tensor:
         if isinstance(batch, Tensor):
             return self(batch)
         return self(batch[0], batch[2] if len(batch) > 2 else None)
@@ -87,19 +90,19 @@ class SequenceModule(LightningModule):
             keep &= valid_steps(batch.lengths, keep.shape[1])
         return outputs[keep], targets[keep]
 
-    def without_padding(self, batch: Any, batch_index: int, loader: Any) -> Batch:
+    def without_padding(self, batch: Loaded, batch_index: int, loader: object) -> Batch:
         """Drop the samples that a DistributedSampler repeats to make the shares equal.
 
         It deals a list of indices round the processes, and the repeats come at that list's end.
         """
-        batch = Batch(*batch)
+        whole = Batch(*batch)
         loader = loader[0] if isinstance(loader, list | tuple) else loader
         batches = getattr(loader, "batch_sampler", None)
         sampler = getattr(batches, "sampler", getattr(loader, "sampler", None))
         if not isinstance(sampler, DistributedSampler):
-            return batch
+            return whole
         own = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
-        return batch.first(max(0, own - batch_index * getattr(batches, "batch_size", 1)))
+        return whole.first(max(0, own - batch_index * getattr(batches, "batch_size", 1)))
 
     def _new_metrics(self, output_size: int, prefix: str) -> torchmetrics.MetricCollection:
         metrics: dict[str, Any]

@@ -6,7 +6,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from diagres.lightning.base import SequenceModule
+from diagres.lightning.base import Loaded, SequenceModule
 from diagres.models import ESN, SequenceClassifier
 from diagres.readouts.distributed import failing_together
 from diagres.reservoirs import DiagonalReservoir
@@ -69,7 +69,7 @@ class ClosedFormModule(SequenceModule):
         self.model.readout.reset()
         self._batches = 0
 
-    def training_step(self, batch: Any, batch_index: int) -> None:
+    def training_step(self, batch: Loaded, batch_index: int) -> None:
         if batch_index != self._batches:
             raise ValueError(
                 "a closed-form fit cannot resume in the middle of its pass; start it again"
@@ -98,7 +98,7 @@ class ClosedFormModule(SequenceModule):
     def on_train_epoch_end(self) -> None:
         self._solve()
 
-    def validation_step(self, batch: Any, batch_index: int) -> None:
+    def validation_step(self, batch: Loaded, batch_index: int) -> None:
         if not self.trainer.sanity_checking:  # which comes before the fit
             super().validation_step(batch, batch_index)
 

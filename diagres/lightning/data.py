@@ -9,6 +9,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from diagres import _checks
 from diagres._modules import to_float64
+from diagres._types import Array
 from diagres.data import read_series, tasks
 
 TASKS = ("mso", "mackey_glass", "narma", "lorenz", "rossler", "delay_recall", "laser")
@@ -48,8 +49,8 @@ class SeriesData(LightningDataModule):
 
     def __init__(
         self,
-        inputs: Any,
-        targets: Any,
+        inputs: Array,
+        targets: Array,
         fractions: tuple[float, float] = (0.6, 0.2),
         window: int = 500,
         washout: int = 200,
@@ -74,16 +75,16 @@ class SeriesData(LightningDataModule):
         cuts, window = (washout, train, validation, len(x)), _checks.integer("window", window)
         self.parts = [Windows(x, y, range(cuts[i], cuts[i + 1], window), washout) for i in range(3)]
 
-    def train_dataloader(self) -> DataLoader[Any]:
+    def train_dataloader(self) -> DataLoader[tuple[Tensor, Tensor]]:
         return DataLoader(self.parts[0], batch_size=self.batch_size, shuffle=True)
 
-    def val_dataloader(self) -> DataLoader[Any]:
+    def val_dataloader(self) -> DataLoader[tuple[Tensor, Tensor]]:
         return DataLoader(self.parts[1], batch_size=self.batch_size)
 
-    def test_dataloader(self) -> DataLoader[Any]:
+    def test_dataloader(self) -> DataLoader[tuple[Tensor, Tensor]]:
         return DataLoader(self.parts[2], batch_size=self.batch_size)
 
-    def predict_dataloader(self) -> DataLoader[Any]:
+    def predict_dataloader(self) -> DataLoader[tuple[Tensor, Tensor]]:
         return self.test_dataloader()
 
     def to_series(self, windows: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from diagres import _checks
-from diagres.lightning.base import Batch, SequenceModule
+from diagres.lightning.base import Batch, Loaded, SequenceModule
 from diagres.models import ReservoirLayer
 from diagres.ops.lengths import valid_steps
 
@@ -64,7 +64,7 @@ class StackModule(SequenceModule):
             x = x + gate(layer(norm(x), lengths))
         return self.decoder((x * valid).sum(1) / valid.sum(1) if self.classifies else x)
 
-    def training_step(self, batch: Any) -> Tensor:
+    def training_step(self, batch: Loaded) -> Tensor:
         outputs, targets = self.scored(Batch(*batch))
         outputs = outputs.to(torch.promote_types(outputs.dtype, torch.float32))
         if self.classifies:

@@ -1,21 +1,26 @@
 """The echo state network: a reservoir, optional features, and a ridge readout."""
 
 import copy
-from typing import Any, Self
+from typing import Self, overload
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from diagres import _checks
 from diagres import features as feature_maps
-from diagres.models import closed_loop, fitting, streaming
-from diagres.models.sequences import Sequences
-from diagres.ops.lengths import Lengths, checked_lengths, valid_steps
+from diagres._engine import closed_loop, fit, predict
+from diagres._engine.fit import Validation
+from diagres._engine.network import Network
+from diagres._engine.sequences import Sequences
+from diagres._engine.wiring import Wiring
+from diagres._modules import is_customised
+from diagres._types import Data, Settings
+from diagres.ops.lengths import Lengths
 from diagres.readouts.distributed import Group
 from diagres.readouts.policy import Alpha
 from diagres.readouts.ridge import Ridge
 from diagres.reservoirs import DiagonalReservoir, Reservoir
-from diagres_kernels.layout import last_valid
 
 
 class ESN(nn.Module):
@@ -57,30 +62,30 @@ class ESN(nn.Module):
         self.reservoir = reservoir
         self.features, width = feature_maps.resolve(features, reservoir, gain)
         self.output_size = _checks.integer("output_size", output_size)
-        self.input_size = reservoir.input_size - (output_size if feedback else 0)
-        if self.input_size < 0:
+        self.feedback, self.increment = bool(feedback), bool(increment)
+        self.readout_input, self.readout_previous = bool(readout_input), bool(readout_previous)
+        wiring = self._wiring
+        if wiring.input_size < 0:
             raise ValueError(
                 f"with feedback, the reservoir's input_size must include the {output_size} "
                 f"outputs, got {reservoir.input_size}"
             )
-        if increment and self.input_size != output_size:
-            raise ValueError(f"increment needs {output_size} inputs, got {self.input_size}")
-        self.feedback, self.increment = bool(feedback), bool(increment)
-        self.readout_input, self.readout_previous = bool(readout_input), bool(readout_previous)
-        self.uses_previous = self.feedback or self.readout_previous
-        self.state_size = reservoir.state_size + self.uses_previous * output_size
-        width += self.readout_input * self.input_size + self.readout_previous * output_size
+        if increment and wiring.input_size != output_size:
+            raise ValueError(f"increment needs {output_size} inputs, got {wiring.input_size}")
+        self.input_size, self.state_size = wiring.input_size, wiring.state_size
+        self.uses_previous = wiring.uses_previous
+        width += wiring.direct_size
         self.readout = Ridge(
             width, output_size, alpha, solver, device=reservoir.device, dtype=reservoir.dtype
         )
 
     def fit(
         self,
-        inputs: Any,
-        targets: Any,
+        inputs: Data,
+        targets: Data,
         washout: int = 0,
         lengths: Lengths | None = None,
-        validation: tuple[Any, Any] | None = None,
+        validation: Validation | None = None,
         *,
         progress: bool = True,
         group: Group = None,
@@ -99,13 +104,24 @@ class ESN(nn.Module):
             group: a process group whose processes each pass their share of the data.
             split: the shares are "sequences", or consecutive pieces in "time" in rank order.
         """
-        fitting.fit(self, inputs, targets, washout, lengths, validation, progress, group, split)
+        fit.fit(
+            self._wiring,
+            self.readout,
+            inputs,
+            targets,
+            washout=washout,
+            lengths=lengths,
+            validation=validation,
+            progress=progress,
+            group=group,
+            split=split,
+        )
         return self
 
     def partial_fit(
         self,
-        inputs: Any,
-        targets: Any,
+        inputs: Data,
+        targets: Data,
         state: Tensor | None = None,
         washout: int = 0,
         lengths: Lengths | None = None,
@@ -118,15 +134,24 @@ class ESN(nn.Module):
 
         ``solve=False`` saves the O(N³) solution until `solve` is called.
         """
-        return fitting.partial_fit(
-            self, inputs, targets, state, washout, lengths, solve, progress, group
+        return fit.partial_fit(
+            self._wiring,
+            self.readout,
+            inputs,
+            targets,
+            state=state,
+            washout=washout,
+            lengths=lengths,
+            solve=solve,
+            progress=progress,
+            group=group,
         )
 
     def solve(
-        self, validation: tuple[Any, Any] | None = None, washout: int = 0, *, group: Group = None
+        self, validation: Validation | None = None, washout: int = 0, *, group: Group = None
     ) -> Self:
         """Solve from all that `partial_fit` has seen; with ``group``, on any of its processes."""
-        fitting.solve(self, validation, washout, group)
+        fit.solve(self._wiring, self.readout, validation, washout, group)
         return self
 
     def forward(
@@ -141,118 +166,87 @@ class ESN(nn.Module):
         A model that uses its previous output runs step by step, unless ``teacher`` gives the true
         outputs to use instead.
         """
-        self.readout.check_fitted()
+        self.readout._check_fitted()
         state = self._checked_state(inputs, state, teacher)
-        if inputs.ndim == 2:
-            teacher = None if teacher is None else teacher[None]
-            outputs, final = self.forward(inputs[None], state[None], lengths, teacher)
-            return outputs[0], final[0]
-        batch, steps, _ = inputs.shape
-        if lengths is not None:
-            lengths = checked_lengths(lengths, batch, steps, inputs.device)
-            padding = ~valid_steps(lengths, steps)[..., None]
-            inputs = inputs.masked_fill(padding, 0)
-        if steps == 0:
-            return inputs.new_zeros(batch, 0, self.output_size), state.clone()
-        if self.uses_previous and teacher is None:
-            outputs, final = closed_loop.run_freely(self, inputs, state, lengths)
-        else:
-            terms, final = self.readout_terms(inputs, state, lengths, teacher)
-            outputs = self._output(terms, inputs)
-        return outputs if lengths is None else outputs.masked_fill(padding, 0), final
+        if inputs.ndim == 3:
+            return self._network.forward(inputs, state, lengths, teacher)
+        teacher = None if teacher is None else teacher[None]
+        outputs, final = self._network.forward(inputs[None], state[None], lengths, teacher)
+        return outputs[0], final[0]
 
     def step(self, input_t: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Advance by one input, (batch, input_size) or (input_size,); return output and state."""
         state = self._checked_state(input_t[..., None, :], state, None)
-        size = self.reservoir.state_size
-        previous = state[..., size:]
-        state = self.reservoir.step(self.drive(input_t, previous), state[..., :size])
-        terms = self._terms(state[..., : self.reservoir.hidden_size], input_t, previous)
-        output = self._output(terms, input_t)
-        return output, torch.cat([state, output], -1) if self.uses_previous else state
+        return self._network.step(input_t, state)
 
-    @torch.no_grad()
+    @overload
     def predict(
-        self, inputs: Any, state: Tensor | None = None, lengths: Lengths | None = None
-    ) -> Any:
+        self, inputs: Tensor | np.ndarray, state: Tensor | None = ..., lengths: Lengths | None = ...
+    ) -> Tensor: ...
+    @overload
+    def predict(
+        self, inputs: Data, state: Tensor | None = ..., lengths: Lengths | None = ...
+    ) -> Tensor | list[Tensor]: ...
+    def predict(
+        self, inputs: Data, state: Tensor | None = None, lengths: Lengths | None = None
+    ) -> Tensor | list[Tensor]:
         """Return (..., time, output_size), or a list for a list; no autograd, bounded memory."""
-        self.readout.check_fitted()
+        self.readout._check_fitted()
         sequences = Sequences("inputs", inputs, self.input_size, lengths)
-        return streaming.predict(self, sequences, state)[0].unwrap()
+        return predict.predict(self._network, sequences, state)[0].unwrap()
 
-    @torch.no_grad()
-    def generate(self, prefix: Any, steps: int) -> Tensor:
+    def generate(self, prefix: Data, steps: int) -> Tensor:
         """Continue a series, (..., steps, output_size), feeding each output back as the next input.
 
         The model must predict the next step, or have feedback and no other input.
         """
-        self.readout.check_fitted()
-        return closed_loop.generate(self, prefix, _checks.integer("steps", steps, 0))
+        self.readout._check_fitted()
+        return closed_loop.generate(self._network, prefix, _checks.integer("steps", steps, 0))
 
     def diagonalize(self, *, max_condition: float | None = None) -> "ESN":
         """Return a copy with its dense linear reservoir diagonalised, and no refitting."""
-        reservoir: Any = self.reservoir
+        reservoir = self.reservoir
         if isinstance(reservoir, DiagonalReservoir):
             return copy.deepcopy(self)
         diagonal = DiagonalReservoir.from_dense(reservoir, max_condition=max_condition)
         model = copy.deepcopy(self, {id(reservoir): diagonal})
-        if model.penalty_basis is not None:
+        if (basis := model._wiring.penalty_basis) is not None:
             weight, size = model.readout.weight, diagonal.hidden_size
-            weight[:size] = torch.linalg.solve(model.penalty_basis, weight[:size].double())
+            weight[:size] = torch.linalg.solve(basis, weight[:size].double())
         return model
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Settings:
         names = ["reservoir", "output_size", "features", "feedback", "increment"]
         names += ["readout_input", "readout_previous"]
-        return {name: getattr(self, name) for name in names} | self.readout.solver_settings()
-
-    # The pieces below are shared with the streaming and state-free paths.
+        return {name: getattr(self, name) for name in names} | self.readout._solver_settings()
 
     @property
-    def penalty_basis(self) -> Tensor | None:
-        """Q when the readout sees eigenbasis states but is penalised as a dense one would be."""
-        has_basis = isinstance(self.reservoir, DiagonalReservoir) and self.features is None
-        return self.reservoir.basis if has_basis else None  # type: ignore[return-value]
+    def _wiring(self) -> Wiring:
+        return Wiring(
+            reservoir=self.reservoir,
+            features=self.features,
+            output_size=self.output_size,
+            feedback=self.feedback,
+            readout_input=self.readout_input,
+            readout_previous=self.readout_previous,
+            increment=self.increment,
+        )
 
-    def drive(self, inputs: Tensor, previous: Tensor) -> Tensor:
-        return torch.cat([inputs, previous], -1) if self.feedback else inputs
-
-    def direct_terms(self, inputs: Tensor, previous: Tensor) -> list[Tensor]:
-        return [inputs] * self.readout_input + [previous] * self.readout_previous
-
-    def shift_outputs(
-        self, teacher: Tensor | None, state: Tensor, lengths: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        """Return each step's previous output, and the last output; zero-width if unused."""
-        before = state[:, self.reservoir.state_size :]
-        if teacher is None or not self.uses_previous:
-            return before, before
-        previous = torch.cat([before[:, None], teacher[:, :-1]], 1)
-        return previous, last_valid(teacher, before, lengths)
-
-    def readout_terms(
-        self, inputs: Tensor, state: Tensor, lengths: Tensor | None, teacher: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        """Return what the readout sees, (batch, time, in_features), and the final state."""
-        previous, last = self.shift_outputs(teacher, state, lengths)
-        state = state[:, : self.reservoir.state_size]
-        states, final = self.reservoir(self.drive(inputs, previous), state, lengths)
-        return self._terms(states, inputs, previous), torch.cat([final, last.to(final.dtype)], -1)
-
-    def _terms(self, states: Tensor, inputs: Tensor, previous: Tensor) -> Tensor:
-        features = feature_maps.apply(self.features, self.reservoir, states)
-        direct = self.direct_terms(inputs, previous)
-        return torch.cat([features, *direct], -1) if direct else features
-
-    def _output(self, terms: Tensor, inputs: Tensor) -> Tensor:
-        return inputs + self.readout(terms) if self.increment else self.readout(terms)
+    @property
+    def _network(self) -> Network:
+        return Network(
+            self._wiring,
+            self.readout,
+            custom_forward=self if is_customised(self, ESN, "forward") else None,
+            custom_step=self.step if is_customised(self, ESN, "step") else None,
+        )
 
     def _checked_state(
         self, inputs: Tensor, state: Tensor | None, teacher: Tensor | None
     ) -> Tensor:
-        self.reservoir.check_sequence("inputs", inputs, self.input_size)
+        self.reservoir._check_sequence("inputs", inputs, self.input_size)
         if teacher is not None and teacher.shape != (
             shape := (*inputs.shape[:-1], self.output_size)
         ):
             raise ValueError(f"teacher must have shape {shape}, got {tuple(teacher.shape)}")
-        return self.reservoir.starting_state(state, (*inputs.shape[:-2], self.state_size))
+        return self.reservoir._starting_state(state, (*inputs.shape[:-2], self.state_size))

@@ -2,13 +2,13 @@
 
 import functools
 import math
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from diagres import _checks
 from diagres._modules import Device, child_seed, generator, placed
+from diagres._types import Settings
 from diagres.ops.lengths import Lengths, checked_lengths, valid_steps
 from diagres.reservoirs import DiagonalReservoir, spectra
 
@@ -70,16 +70,16 @@ class ReservoirLayer(nn.Module):
 
     def forward(self, x: Tensor, lengths: Lengths | None = None) -> Tensor:
         """Map (batch, time, d_model) or (time, d_model) to the same shape; padding gives zeros."""
-        self.reservoir.check_sequence("x", x, self.d_model)
+        self.reservoir._check_sequence("x", x, self.d_model)
         if x.ndim == 2:
             return self.forward(x[None], lengths)[0]
         if lengths is not None:
             lengths = checked_lengths(lengths, x.shape[0], x.shape[1], x.device)
             padding = ~valid_steps(lengths, x.shape[1])[..., None]
             x = x.masked_fill(padding, 0)  # the reverse scan then stays at zero through the padding
-        states = self.reservoir.run(x)
+        states = self.reservoir._scan(x)
         if self.reverse_reservoir is not None:
-            states = torch.cat([states, self.reverse_reservoir.run(x, reverse=True)], -1)
+            states = torch.cat([states, self.reverse_reservoir._scan(x, reverse=True)], -1)
         y = self.projection(states)
         return y if lengths is None else y.masked_fill(padding, 0)
 
@@ -90,7 +90,7 @@ class ReservoirLayer(nn.Module):
         state = self.reservoir.step(x_t, state)
         return self.projection(state), state
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Settings:
         return {
             "d_model": self.d_model,
             "hidden_size": self.reservoir.hidden_size,

@@ -1,6 +1,6 @@
 """Import a trained linear ReservoirPy 0.4 model."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -10,9 +10,12 @@ from diagres._modules import Device, to_float64
 from diagres.models.esn import ESN
 from diagres.reservoirs import DenseReservoir
 
+if TYPE_CHECKING:
+    from reservoirpy import Model, Node
+
 
 def from_reservoirpy(
-    model: Any,
+    model: "Model",
     *,
     diagonalize: bool = True,
     device: Device = None,
@@ -65,7 +68,7 @@ def from_reservoirpy(
     return result.diagonalize() if diagonalize else result
 
 
-def _find_nodes(model: Any) -> tuple[Any, Any]:
+def _find_nodes(model: "Model") -> tuple["Node", "Node"]:
     library = _checks.import_extra("reservoirpy", "examples")
     kinds = _checks.import_extra("reservoirpy.nodes", "examples")
     if not isinstance(model, library.Model):
@@ -82,7 +85,7 @@ def _find_nodes(model: Any) -> tuple[Any, Any]:
     return nodes[0], nodes[1]
 
 
-def _sources(model: Any, node: Any, reservoir: Any, readout: Any) -> list[str]:
+def _sources(model: "Model", node: "Node", reservoir: "Node", readout: "Node") -> list[str]:
     """What a node reads, in the order that ReservoirPy concatenates it."""
     sources = ["input"] if node in model.inputs else []
     for parent in model.parents[node]:

@@ -3,7 +3,7 @@
 import functools
 import importlib
 import importlib.util
-from typing import Any
+from types import ModuleType
 
 import torch
 
@@ -31,13 +31,13 @@ def choose(backend: str, device: torch.device) -> str:
     return backend
 
 
-def load(backend: str, device: torch.device) -> Any:
+def load(backend: str, device: torch.device) -> ModuleType:
     """Return the module, a `diagres_kernels.Backend`, that serves ``device``."""
     return _module(choose(backend, device))
 
 
 @functools.cache
-def _module(backend: str) -> Any:
+def _module(backend: str) -> ModuleType:
     return importlib.import_module(f"diagres_kernels.{_MODULES[backend]}")
 
 

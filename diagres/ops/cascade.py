@@ -1,10 +1,9 @@
 """Scans joined by a tanh: one fused kernel where that is possible, else one scan for each layer."""
 
-import contextlib
-
 import torch
 from torch import Tensor
 
+from diagres._precision import without_autocast
 from diagres.ops import backends
 from diagres.ops.packed import is_untracked, packed_scan
 from diagres_kernels.layout import last_valid
@@ -34,7 +33,7 @@ def cascade(
 
     lagged, finals = None, []
     for layer, start in enumerate(initial.unbind(1)):
-        with _full_precision(x.device):
+        with without_autocast(x.device):  # which must not make the two paths differ
             drive = x @ weights[layer]
         if lagged is not None:
             drive = drive.add(lagged, alpha=coupling)
@@ -44,10 +43,3 @@ def cascade(
         if layer + 1 < len(pairs):
             lagged = torch.cat([start[:, None], states[:, :-1]], 1)
     return states, torch.stack(finals, 1)
-
-
-def _full_precision(device: torch.device) -> contextlib.AbstractContextManager[object]:
-    """Autocast does not reach inside a scan, and must not make the two paths differ."""
-    if device.type == "meta":  # which autocast refuses
-        return contextlib.nullcontext()
-    return torch.autocast(device.type, enabled=False)

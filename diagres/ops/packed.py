@@ -4,6 +4,7 @@ The ops are defined with ``torch.library.define``: the first call of a ``custom_
 whole compiler, which takes longer than everything else in a short script.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -34,7 +35,7 @@ def packed_scan(
     backend: str,
 ) -> Tensor:
     """Differentiable `diagres_kernels.Backend.scan`; dimensions may be empty."""
-    run: Any = torch.ops.diagres.scan
+    run: Callable[..., Tensor] = torch.ops.diagres.scan
     if not torch.compiler.is_compiling() and needs_transform_rules():
         run = _TransformableScan.apply
     return run(eigenvalues, x, weight, initial, pairs, reverse, backend)
@@ -57,7 +58,7 @@ def is_untracked(*tensors: Tensor | None) -> bool:
     )
 
 
-def _empty_states(eigenvalues: Tensor, x: Tensor, *_: Any) -> Tensor:
+def _empty_states(eigenvalues: Tensor, x: Tensor, *_: object) -> Tensor:
     return eigenvalues.new_empty(x.shape[0], x.shape[1], eigenvalues.shape[0])
 
 

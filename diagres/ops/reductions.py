@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,7 +17,7 @@ def reduction(
     name: str, backend: str, device: torch.device, terms: int
 ) -> Callable[..., tuple[Tensor, Tensor]]:
     """Return "probe" or "read_out" of `diagres_kernels.chunked`, fused where that pays."""
-    kernels: Any = backends.load(backend, device)
+    kernels = backends.load(backend, device)
     if hasattr(kernels, name) and terms <= _MAX_FUSED_TERMS:
         return getattr(kernels, name)
     return functools.partial(getattr(chunked, name), kernels)

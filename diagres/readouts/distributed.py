@@ -5,7 +5,7 @@ Every function is a collective, and does nothing for ``group=None``.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 import torch
 import torch.distributed as dist
@@ -13,13 +13,14 @@ from torch import Tensor
 
 from diagres.readouts.statistics import Factor, Moments, Statistics, merge
 
-Group = Any  # a ProcessGroup, such as torch.distributed.group.WORLD, or None
+Group: TypeAlias = "dist.ProcessGroup | None"  # such as torch.distributed.group.WORLD
+Value = TypeVar("Value")
 
 
-def gather_objects(value: Any, group: Group) -> list[Any]:
+def gather_objects(value: Value, group: Group) -> list[Value]:
     if group is None:
         return [value]
-    values = [None] * dist.get_world_size(group)
+    values = [value] * dist.get_world_size(group)
     dist.all_gather_object(values, value, group)
     return values
 
@@ -38,7 +39,8 @@ def failing_together(group: Group) -> Iterator[None]:
     except Exception as error:
         gather_objects((isinstance(error, TypeError), str(error)), group)
         raise
-    for rank, failure in enumerate(gather_objects(None, group)):
+    no_failure: tuple[bool, str] | None = None
+    for rank, failure in enumerate(gather_objects(no_failure, group)):
         if failure is not None:
             raise (TypeError if failure[0] else ValueError)(f"on process {rank}: {failure[1]}")
 

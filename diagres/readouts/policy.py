@@ -3,17 +3,15 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from diagres import _checks
 from diagres.readouts import solvers
-from diagres.readouts.statistics import EPS, Factor, Moments, Statistics
+from diagres.readouts.statistics import EPS, Factor, Moments, Statistics, StatisticsClass
 
 Alpha = float | Sequence[float] | Tensor | str
-Kind = type[Moments] | type[Factor]
 
 # How far rounding in a Gram matrix may move the weights, relatively, before "auto" turns to QR.
 # Predictions move far less, because the error lies in the directions with the least variance.
@@ -23,7 +21,7 @@ _TOLERANCE_BELOW_FLOAT64 = 0.05  # the features' own rounding does as much
 _SLOW_QR = 2**32  # samples × features²
 
 
-def given_alphas(alpha: Any) -> list[float] | None:
+def given_alphas(alpha: object) -> list[float] | None:
     """Check an ``alpha`` argument; return its numbers, or None for "auto"."""
     if isinstance(alpha, str):
         _checks.choice("alpha, if not a number or a sequence,", alpha, ["auto"])
@@ -42,7 +40,7 @@ class Policy:
     solver: str
     precision: float  # the machine epsilon of the coarsest features
 
-    def kinds(self, count: int, previous: Statistics | None) -> list[Kind]:
+    def kinds(self, count: int, previous: Statistics | None) -> list[StatisticsClass]:
         """The summaries to try, in order."""
         if self.solver == "qr" or count <= self.features or isinstance(previous, Factor):
             return [Factor]

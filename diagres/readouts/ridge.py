@@ -2,8 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -11,12 +10,13 @@ from torch import Tensor, nn
 
 from diagres import _checks
 from diagres._modules import Device, placed
-from diagres.readouts import solvers
-from diagres.readouts.distributed import Group, failing_together, gather_objects, merge_across
+from diagres._types import Array, Settings
+from diagres.readouts import passes
+from diagres.readouts.distributed import Group, failing_together, gather_objects
 from diagres.readouts.functional import ridge_solve, samples
-from diagres.readouts.passes import Passes
-from diagres.readouts.policy import Alpha, Kind, Policy, given_alphas
-from diagres.readouts.statistics import Factor, Statistics, check_fits, merge
+from diagres.readouts.policy import Alpha, Policy, given_alphas
+from diagres.readouts.problem import Outcome, Problem, Source
+from diagres.readouts.statistics import Factor, Statistics
 
 _BLOCK_ELEMENTS = 1 << 22
 
@@ -81,7 +81,7 @@ class Ridge(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         """Map (..., in_features) to (..., out_features), in the features' dtype."""
-        self.check_fitted()
+        self._check_fitted()
         if not isinstance(features, Tensor):
             features = torch.tensor(np.array(features), device=self.weight.device)
         self._check_width("features", features, self.in_features)
@@ -89,21 +89,16 @@ class Ridge(nn.Module):
             features = features.to(self.weight.dtype)
         return features @ self.weight.to(features.dtype) + self.bias.to(features.dtype)
 
-    def fit(self, features: Any, targets: Any, validation: tuple[Any, Any] | None = None) -> Self:
+    def fit(
+        self, features: Array, targets: Array, validation: tuple[Array, Array] | None = None
+    ) -> Self:
         """Fit on features (..., in_features) and targets, skipping samples with a NaN target.
 
         Float64 features make the layer float64. If features, targets or alpha require gradients,
         the weights carry them.
         """
         x, y = self._samples(features, targets)
-        held_out = None
-        if validation is not None:
-            held_out = _summariser(*self._samples(*validation))(Factor)
-            if held_out is None:
-                raise ValueError(
-                    "validation must hold at least one target that is not NaN, got none"
-                )
-        self._fit_samples(x, y, validation=held_out)
+        self._fit_samples(x, y, validation=self._held_out(validation))
         alpha = self.alpha if isinstance(self.alpha, Tensor) and not self.alpha.ndim else None
         if torch.is_grad_enabled() and any(
             t is not None and t.requires_grad for t in (x, y, alpha)
@@ -113,85 +108,15 @@ class Ridge(nn.Module):
             self.weight, self.bias = weight.to(self.weight.dtype), bias.to(self.weight.dtype)
         return self
 
-    def partial_fit(self, features: Any, targets: Any, *, solve: bool = True) -> Self:
-        """Add samples, without gradients. ``solve=False`` leaves the solution to `resolve`."""
+    def partial_fit(self, features: Array, targets: Array, *, solve: bool = True) -> Self:
+        """Add samples, without gradients. ``solve=False`` leaves the solution to `solve`."""
         self._fit_samples(*self._samples(features, targets), resume=True, solve=solve)
         return self
 
-    def fit_statistics(
-        self,
-        summarise: Callable[[Kind], Statistics | None],
-        count: int,
-        dtype: torch.dtype,
-        *,
-        resume: bool = False,
-        solve: bool = True,
-        validation: Statistics | None = None,
-        penalty_basis: Tensor | None = None,
-        group: Group = None,
-    ) -> None:
-        """Fit on data that ``summarise`` reads, once or twice. A failure changes nothing.
-
-        Args:
-            count: about how many samples it reads on this process.
-            dtype: the precision of its features.
-            resume: keep the samples seen so far.
-            solve: False only stores the statistics.
-            penalty_basis: Q, to penalise ``|Q @ weight|²`` on the leading features. The statistics
-                must then be of ``features @ Q⁻¹``.
-        """
-        device, previous = self.weight.device, self.statistics if resume else None
-        with failing_together(group):
-            if resume and previous is None and self.selected_alpha is not None:
-                raise ValueError(
-                    "partial_fit cannot continue a readout that was loaded or converted, because "
-                    "its statistics are not saved; call fit, or readout.reset() to start afresh"
-                )
-        count = sum(gather_objects(count, group)) + (previous.count if previous else 0)
-        precision = max(torch.finfo(dtype).eps, self._precision if previous else 0.0)
-        policy = self._policy(precision)
-
-        for kind in policy.kinds(count, previous):
-            with failing_together(group):
-                check_fits(count, self.in_features, device)
-                local = summarise(kind)
-                if local and not local.squares().isfinite().all():
-                    raise ValueError(
-                        "the features are too large or not finite; scale the inputs, or lower the "
-                        "spectral radius"
-                    )
-            columns = self.in_features + self.out_features
-            statistics = merge(previous, merge_across(local, columns, device, group))
-            if statistics is None:
-                if resume:
-                    return
-                raise ValueError("targets must hold at least one sample that is not NaN, got none")
-            alphas = policy.candidates(statistics)
-            accurate = policy.accepts(statistics, float(alphas.min()))
-            if all(gather_objects(accurate, group)):
-                break
-        else:
-            raise ValueError(
-                f"the Gram matrix is too ill-conditioned for solver='cholesky' at alpha "
-                f"{float(alphas.min()):.3g}; use solver='auto' or 'qr', or a larger alpha"
-            )
-        if solve:
-            self._solve(statistics, alphas, validation, penalty_basis)
-        self.statistics, self._precision = statistics, precision
-
-    def resolve(
-        self,
-        validation: Statistics | None = None,
-        penalty_basis: Tensor | None = None,
-        group: Group = None,
-    ) -> None:
-        """Solve from the stored statistics, merged across ``group``, which stay as they are."""
-        columns = self.in_features + self.out_features
-        statistics = merge_across(self.statistics, columns, self.weight.device, group)
-        if statistics is None:
-            raise ValueError("there is nothing to solve: call partial_fit with some targets first")
-        alphas = self._policy(max(gather_objects(self._precision, group))).candidates(statistics)
-        self._solve(statistics, alphas, validation, penalty_basis)
+    def solve(self, validation: tuple[Array, Array] | None = None, *, group: Group = None) -> Self:
+        """Solve from all that `partial_fit` has seen; with ``group``, on any of its processes."""
+        self._solve_stored(self._held_out(validation), None, group)
+        return self
 
     def set_weights(self, weight: Tensor, bias: Tensor, alpha: float) -> None:
         """Adopt weights that were fitted elsewhere with the penalty ``alpha``."""
@@ -204,18 +129,9 @@ class Ridge(nn.Module):
         _checks.finite(f"the readout's weights in {weight.dtype}", torch.cat([weight, bias[None]]))
         self.weight, self.bias, self.selected_alpha = weight, bias, alpha
 
-    def check_fitted(self) -> None:
-        if self.selected_alpha is None:
-            raise NotFittedError("the readout is not fitted; call fit before predicting")
-
-    def settings(self) -> dict[str, Any]:
-        sizes = {"in_features": self.in_features, "out_features": self.out_features}
-        return sizes | self.solver_settings()
-
-    def solver_settings(self) -> dict[str, Any]:
-        given = given_alphas(self.alpha)
-        alpha = "auto" if given is None else given[0] if len(given) == 1 else given
-        return {"alpha": alpha, "solver": self.solver}
+    def settings(self) -> Settings:
+        sizes: Settings = {"in_features": self.in_features, "out_features": self.out_features}
+        return sizes | self._solver_settings()
 
     def get_extra_state(self) -> Tensor:
         """The selected alpha, or NaN, as raw bytes that no change of precision can round."""
@@ -230,33 +146,82 @@ class Ridge(nn.Module):
     def extra_repr(self) -> str:
         return f"{self.in_features}, {self.out_features}, selected_alpha={self.selected_alpha}"
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """Copies leave the graph behind, as torch requires."""
         buffers = {"weight": self.weight.detach(), "bias": self.bias.detach()}
         return super().__getstate__() | {"_buffers": buffers}
 
+    def _check_fitted(self) -> None:
+        if self.selected_alpha is None:
+            raise NotFittedError("the readout is not fitted; call fit before predicting")
+
+    def _solver_settings(self) -> Settings:
+        given = given_alphas(self.alpha)
+        alpha = "auto" if given is None else given[0] if len(given) == 1 else given
+        return {"alpha": alpha, "solver": self.solver}
+
+    def _problem(
+        self,
+        dtype: torch.dtype,
+        *,
+        resume: bool = False,
+        validation: Statistics | None = None,
+        penalty_basis: Tensor | None = None,
+        group: Group = None,
+    ) -> Problem:
+        """Describe a fit on features of ``dtype``; ``resume`` keeps the samples seen so far."""
+        previous = self.statistics if resume else None
+        with failing_together(group):
+            if resume and previous is None and self.selected_alpha is not None:
+                raise ValueError(
+                    "partial_fit cannot continue a readout that was loaded or converted, because "
+                    "its statistics are not saved; call fit, or readout.reset() to start afresh"
+                )
+        precision = max(torch.finfo(dtype).eps, self._precision if previous else 0.0)
+        return Problem(
+            policy=self._policy(precision),
+            outputs=self.out_features,
+            device=self.weight.device,
+            resume=resume,
+            previous=previous,
+            validation=validation,
+            penalty_basis=penalty_basis,
+            group=group,
+        )
+
     def _policy(self, precision: float) -> Policy:
         return Policy(self.in_features, given_alphas(self.alpha), self.solver, precision)
 
-    def _solve(
-        self,
-        statistics: Statistics,
-        alphas: Tensor,
-        validation: Statistics | None,
-        penalty_basis: Tensor | None,
+    def _solve_stored(
+        self, validation: Statistics | None, penalty_basis: Tensor | None, group: Group
     ) -> None:
-        solution = solvers.solve(statistics, self.in_features, alphas, validation)
-        if solution is None:
-            raise ValueError("the Gram matrix is not positive definite; use solver='qr'")
-        weight = solution.weight
-        if penalty_basis is not None:
-            size = len(penalty_basis)
-            weight = torch.cat([torch.linalg.solve(penalty_basis, weight[:size]), weight[size:]])
-        self.set_weights(weight, solution.bias, solution.alpha)
-        self.selected_solver = "qr" if isinstance(statistics, Factor) else "cholesky"
-        self.search = None if solution.errors is None else (solution.alphas, solution.errors)
+        """Solve from the stored statistics, merged across ``group``, which stay as they are."""
+        problem = self._problem(
+            torch.float64, validation=validation, penalty_basis=penalty_basis, group=group
+        )
+        statistics = problem.merged(self.statistics)
+        if statistics is None:
+            raise ValueError("there is nothing to solve: call partial_fit with some targets first")
+        alphas = self._policy(max(gather_objects(self._precision, group))).candidates(statistics)
+        self._adopt(Outcome(self.statistics, self._precision, problem.solve(statistics, alphas)))
 
-    def _samples(self, features: Any, targets: Any) -> tuple[Tensor, Tensor]:
+    def _adopt(self, outcome: Outcome) -> None:
+        """The only write of a fit, so that a failure before it changes nothing."""
+        if (solution := outcome.solution) is not None:
+            self.set_weights(solution.weight, solution.bias, solution.alpha)
+            self.selected_solver = solution.solver
+            self.search = None if solution.errors is None else (solution.alphas, solution.errors)
+        self.statistics, self._precision = outcome.statistics, outcome.precision
+
+    def _held_out(self, validation: tuple[Array, Array] | None) -> Statistics | None:
+        if validation is None:
+            return None
+        statistics, _ = _source(*self._samples(*validation))(Factor, None)
+        if statistics is None:
+            raise ValueError("validation must hold at least one target that is not NaN, got none")
+        return statistics
+
+    def _samples(self, features: Array, targets: Array) -> tuple[Tensor, Tensor]:
         x, y = (
             v if isinstance(v, Tensor) else torch.tensor(np.array(v)) for v in (features, targets)
         )
@@ -267,12 +232,21 @@ class Ridge(nn.Module):
         self._check_width("targets", y, self.out_features)
         return x, y
 
-    def _fit_samples(self, x: Tensor, y: Tensor, **options: Any) -> None:
+    def _fit_samples(
+        self,
+        x: Tensor,
+        y: Tensor,
+        *,
+        resume: bool = False,
+        solve: bool = True,
+        validation: Statistics | None = None,
+    ) -> None:
         before = self.weight, self.bias
         if x.dtype == torch.float64:
             self.weight, self.bias = self.weight.double(), self.bias.double()
         try:
-            self.fit_statistics(_summariser(x, y), len(x), x.dtype, **options)
+            problem = self._problem(x.dtype, resume=resume, validation=validation)
+            self._adopt(problem.collect(_source(x, y), len(x), solve=solve)[0])
         except BaseException:
             self.weight, self.bias = before
             raise
@@ -283,10 +257,12 @@ class Ridge(nn.Module):
             raise ValueError(f"{name} must have shape (..., {width}), got {tuple(tensor.shape)}")
 
 
-def _summariser(x: Tensor, y: Tensor) -> Callable[[Kind], Statistics | None]:
-    def read() -> Iterator[Tensor]:
-        rows = max(4 * x.shape[1], _BLOCK_ELEMENTS // x.shape[1])
+def _source(x: Tensor, y: Tensor) -> Source[None]:
+    def read(add: passes.AddRows) -> tuple[Statistics | None, None]:
+        statistics, rows = None, max(4 * x.shape[1], _BLOCK_ELEMENTS // x.shape[1])
         for start in range(0, len(x), rows):
-            yield torch.cat([part[start : start + rows].double() for part in (x, y)], 1)
+            block = [part[start : start + rows].double() for part in (x, y)]
+            statistics = add(statistics, torch.cat(block, 1))
+        return statistics, None
 
-    return functools.partial(Passes().summarise, read=read)
+    return functools.partial(passes.summarise, read)

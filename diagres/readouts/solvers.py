@@ -20,6 +20,7 @@ class Solution:
     alpha: float
     alphas: Tensor
     errors: Tensor | None
+    solver: str = "qr"
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class RidgePath:
     unexplained: Tensor  # the squared residual at alpha 0
 
     @classmethod
-    def of(cls, statistics: Statistics, features: int) -> "RidgePath":
+    def from_statistics(cls, statistics: Statistics, features: int) -> "RidgePath":
         if isinstance(statistics, Moments):
             gram = statistics.gram
             spectrum, directions = torch.linalg.eigh(gram[:features, :features])
@@ -87,6 +88,7 @@ def solve(
     validation: Statistics | None = None,
 ) -> Solution | None:
     """Choose among ``alphas`` and solve. Return None if the Cholesky factorisation breaks down."""
+    solver = "qr" if isinstance(statistics, Factor) else "cholesky"
     if len(alphas) == 1:
         alpha, weight = float(alphas[0]), None
         if isinstance(statistics, Factor):
@@ -96,8 +98,8 @@ def solve(
         else:
             return None
         if weight is not None:
-            return Solution(weight, _bias(statistics, weight), alpha, alphas, None)
-    path = RidgePath.of(statistics, features)
+            return Solution(weight, _bias(statistics, weight), alpha, alphas, None, solver)
+    path = RidgePath.from_statistics(statistics, features)
     errors, best = None, 0
     if len(alphas) > 1:
         if validation is None:
@@ -106,7 +108,7 @@ def solve(
             errors = mean_squared_errors(validation, *path.readouts(alphas))
         best = int(errors.argmin() if errors.isfinite().any() else alphas.argmax())
     weights, biases = path.readouts(alphas[best : best + 1])
-    return Solution(weights[0], biases[0], float(alphas[best]), alphas, errors)
+    return Solution(weights[0], biases[0], float(alphas[best]), alphas, errors, solver)
 
 
 def rounding(moments: Moments, features: int) -> float:

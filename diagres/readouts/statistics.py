@@ -24,7 +24,7 @@ class Moments:
     magnitude: Tensor  # rounding in gram[i, j] is about EPS·√(magnitude[i]·magnitude[j])
 
     @classmethod
-    def of(cls, rows: Tensor) -> Self:
+    def from_rows(cls, rows: Tensor) -> Self:
         mean, centred = _centre(rows)
         gram = _gram(centred)
         return cls(len(rows), mean, gram, gram.diagonal().clone())
@@ -58,7 +58,7 @@ class Factor:
     root: Tensor
 
     @classmethod
-    def of(cls, rows: Tensor) -> Self:
+    def from_rows(cls, rows: Tensor) -> Self:
         mean, centred = _centre(rows)
         return cls(len(rows), mean, _compress(centred))
 
@@ -75,6 +75,7 @@ class Factor:
 
 
 Statistics = Moments | Factor
+StatisticsClass = type[Moments] | type[Factor]
 
 
 def merge(first: Statistics | None, second: Statistics | None) -> Statistics | None:
@@ -92,12 +93,12 @@ def merge(first: Statistics | None, second: Statistics | None) -> Statistics | N
 
 
 def with_rows(
-    statistics: Statistics | None, kind: type[Moments] | type[Factor], rows: Tensor
+    statistics: Statistics | None, kind: StatisticsClass, rows: Tensor
 ) -> Statistics | None:
-    """``merge(statistics, kind.of(rows))``, with one QR factorisation in place of two."""
+    """``merge(statistics, kind.from_rows(rows))``, with one QR factorisation in place of two."""
     if kind is Factor and statistics is not None:
         return merge(statistics, Factor(len(rows), *_centre(rows)))
-    return merge(statistics, kind.of(rows))
+    return merge(statistics, kind.from_rows(rows))
 
 
 def check_fits(samples: int, features: int, device: torch.device) -> None:

@@ -1,7 +1,6 @@
 """The calling convention that all reservoirs share."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from diagres import _checks
 from diagres._modules import Device, KeepsPrecision, placed, to_float64
+from diagres._types import Array, Settings
 from diagres.ops.lengths import Lengths, checked_lengths, valid_steps
 from diagres_kernels.layout import last_valid
 
@@ -49,8 +49,8 @@ class Reservoir(KeepsPrecision):
         Returns:
             The states, (batch, time, hidden_size), and the state after each sequence's last step.
         """
-        self.check_sequence("inputs", inputs, self.input_size)
-        state = self.starting_state(state, (*inputs.shape[:-2], self.state_size))
+        self._check_sequence("inputs", inputs, self.input_size)
+        state = self._starting_state(state, (*inputs.shape[:-2], self.state_size))
         if inputs.ndim == 2:
             states, final = self._forward(inputs[None], state[None], lengths)
             return states[0], final[0]
@@ -64,9 +64,9 @@ class Reservoir(KeepsPrecision):
             raise ValueError(
                 f"input_t must have shape (batch, {size}) or ({size},), got {tuple(shape)}"
             )
-        return self._step(input_t, self.starting_state(state, (*shape[:-1], self.state_size)))
+        return self._step(input_t, self._starting_state(state, (*shape[:-1], self.state_size)))
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Settings:
         """Constructor arguments for a reservoir that this one's ``state_dict`` loads into."""
         return {"input_size": self.input_size, "hidden_size": self.hidden_size}
 
@@ -83,7 +83,7 @@ class Reservoir(KeepsPrecision):
             states.append(state := self._step(input_t, state))
         return torch.stack(states, 1)
 
-    def _register(self, device: Device, dtype: torch.dtype | None, **arrays: Any) -> None:
+    def _register(self, device: Device, dtype: torch.dtype | None, **arrays: Array | None) -> None:
         """Keep drawn weights as buffers."""
         dtype = _checks.real_dtype(dtype)
         for name, values in arrays.items():
@@ -118,7 +118,7 @@ class Reservoir(KeepsPrecision):
             states = states[..., : self.hidden_size]
         return states, final
 
-    def check_sequence(self, name: str, inputs: Tensor, width: int) -> None:
+    def _check_sequence(self, name: str, inputs: Tensor, width: int) -> None:
         self._check_kind(name, inputs)
         if inputs.ndim not in (2, 3) or inputs.shape[-1] != width:
             expected = f"(batch, time, {width}) or (time, {width})"
@@ -137,7 +137,7 @@ class Reservoir(KeepsPrecision):
                 "convert one of them with .to()"
             )
 
-    def starting_state(self, state: Tensor | None, shape: tuple[int, ...]) -> Tensor:
+    def _starting_state(self, state: Tensor | None, shape: tuple[int, ...]) -> Tensor:
         if state is None:
             return self._example().new_zeros(shape)
         self._check_kind("state", state)

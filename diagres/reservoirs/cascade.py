@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from diagres import _checks
 from diagres._modules import Device, child_seed, generator
+from diagres._types import Settings
 from diagres.ops.cascade import cascade
 from diagres.reservoirs import spectra
 from diagres.reservoirs.base import Reservoir, Scaling
@@ -71,15 +72,26 @@ class CascadeReservoir(Reservoir):
             return rng.permutation(spectra.draw(spectrum, size, rng))
 
         rng = generator(seed)
-        dynamics = (shuffled, spectral_radius, leak_rate, input_scaling, bias)
-        options: Any = {"leak_spread": leak_spread, "trainable": trainable, "backend": backend}
-        options |= {"device": device, "dtype": dtype}
         self.layers = nn.ModuleList(
-            DiagonalReservoir(input_size, hidden_size, *dynamics, seed=child_seed(rng), **options)
+            DiagonalReservoir(
+                input_size,
+                hidden_size,
+                spectrum=shuffled,
+                spectral_radius=spectral_radius,
+                leak_rate=leak_rate,
+                leak_spread=leak_spread,
+                input_scaling=input_scaling,
+                bias=bias,
+                trainable=trainable,
+                backend=backend,
+                seed=child_seed(rng),
+                device=device,
+                dtype=dtype,
+            )
             for _ in range(self.depth)
         )
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Settings:
         shared = self.layers[0].settings()
         del shared["basis"]
         own = {"depth": self.depth, "coupling": self.coupling, "leak_rate": self.leak_rate}
@@ -99,7 +111,7 @@ class CascadeReservoir(Reservoir):
     def _states_and_final(
         self, inputs: Tensor, state: Tensor, lengths: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        systems = [layer.system() for layer in self.layers]
+        systems = [layer._system() for layer in self.layers]
         eigenvalues = torch.stack([system.eigenvalues for system in systems])
         # A layer keeps the leak in its weights, but here it belongs outside the tanh.
         weights = torch.stack([system.weight for system in systems]) / self.leak_rate

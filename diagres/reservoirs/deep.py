@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from diagres import _checks
 from diagres._modules import child_seed, generator
+from diagres._types import Settings
 from diagres.reservoirs.base import Reservoir
 from diagres.reservoirs.diagonal import DiagonalReservoir
 
@@ -60,7 +61,7 @@ class DeepReservoir(Reservoir):
         offsets = rng.uniform(-1, 1, (depth - 1, link_size))
         self._register(self.device, self.dtype, links=links, offsets=offsets)
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Settings:
         own = {"depth": len(self.sizes), "link_size": self.link_size, "gain": self.gain}
         return self._first().settings() | super().settings() | own
 

@@ -1,12 +1,13 @@
 """The standard reservoir with a dense recurrent matrix: the baseline."""
 
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from diagres import _checks
 from diagres._modules import Device, generator, to_float64
+from diagres._types import Array, Settings
 from diagres.ops.packed import needs_transform_rules
 from diagres.reservoirs import topologies
 from diagres.reservoirs.base import Reservoir, Scaling, draw_bias, draw_input_weight
@@ -69,9 +70,9 @@ class DenseReservoir(Reservoir):
     @classmethod
     def from_weights(
         cls,
-        weight: Any,
-        input_weight: Any,
-        bias: Any = None,
+        weight: Array,
+        input_weight: Array,
+        bias: Array | None = None,
         *,
         activation: str | None = None,
         leak_rate: float = 1.0,
@@ -98,12 +99,19 @@ class DenseReservoir(Reservoir):
             name = str(getattr(weight, "dtype", "")).removeprefix("torch.")
             dtype = getattr(torch, name) if "float" in name else None
 
-        options: dict[str, Any] = {"activation": activation, "leak_rate": leak_rate, "noise": noise}
-        reservoir = cls(len(inputs), size, "delay_line", seed=0, **options)
+        reservoir = cls(
+            len(inputs),
+            size,
+            "delay_line",
+            seed=0,
+            activation=activation,
+            leak_rate=leak_rate,
+            noise=noise,
+        )
         reservoir._register(device, dtype, weight=matrix, input_weight=inputs, bias=offset)
         return reservoir
 
-    def linear_system(self) -> tuple[Tensor, Tensor, Tensor | None]:
+    def _linear_system(self) -> tuple[Tensor, Tensor, Tensor | None]:
         """Return (weight, input_weight, bias) with the leak folded in, in float64 on the CPU."""
         if self.activation is not None:
             raise ValueError(
@@ -116,7 +124,7 @@ class DenseReservoir(Reservoir):
         bias = None if self.bias is None else leak * to_float64("bias", self.bias)
         return weight, leak * to_float64("input_weight", self.input_weight), bias
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Settings:
         return super().settings() | {
             "topology": "delay_line",  # the cheapest to draw; the weights are loaded over it
             "activation": self.activation,

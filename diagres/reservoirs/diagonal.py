@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from diagres import _checks
 from diagres._modules import Device, at_least_single, generator, placed
+from diagres._types import Array, Settings
 from diagres.ops import backends
 from diagres.ops.packed import is_untracked, packed_scan
 from diagres.reservoirs import basis as bases
@@ -111,7 +112,7 @@ class DiagonalReservoir(Reservoir):
         )
 
     @classmethod
-    def from_eigenvalues(cls, eigenvalues: Any, input_size: int = 1, **options: Any) -> Self:
+    def from_eigenvalues(cls, eigenvalues: Array, input_size: int = 1, **options: Any) -> Self:
         """Build on given eigenvalues, with or without their conjugates. Options as above."""
         modes = spectra.as_modes(eigenvalues)
         options.setdefault("spectral_radius", 1.0)
@@ -120,7 +121,7 @@ class DiagonalReservoir(Reservoir):
     @classmethod
     def from_dense(
         cls,
-        dense: DenseReservoir,
+        dense: Reservoir,
         *,
         max_condition: float | None = None,
         trainable: bool = False,
@@ -133,7 +134,7 @@ class DiagonalReservoir(Reservoir):
         """
         if not isinstance(dense, DenseReservoir):
             raise TypeError(f"dense must be a linear DenseReservoir, got {type(dense).__name__}")
-        weight, input_weight, bias = dense.linear_system()
+        weight, input_weight, bias = dense._linear_system()
         if dense.noise:
             raise ValueError(f"a diagonal reservoir has no noise, got noise={dense.noise}")
         limit = bases.default_max_condition(dense.dtype) if max_condition is None else max_condition
@@ -147,7 +148,7 @@ class DiagonalReservoir(Reservoir):
     def to_dense(self) -> DenseReservoir:
         """Return a dense reservoir whose states are ``to_dense_states`` of this one's."""
         topologies.check_square_fits(self.hidden_size)
-        eigenvalues, weight, pairs, has_bias = self.system(torch.float64)
+        eigenvalues, weight, pairs, has_bias = self._system(torch.float64)
         basis = weight.new_ones(self.hidden_size).diag() if self.basis is None else self.basis
         # W = Q Λ Q⁻¹, and Q Λ is Q with each of its rows advanced by one step.
         matrix = self.to_dense_states(layout.multiply(eigenvalues, basis, pairs))
@@ -174,7 +175,7 @@ class DiagonalReservoir(Reservoir):
         """The number of conjugate pairs."""
         return len(self.phase) if self.trainable else self.hidden_size - len(self.eigenvalues)
 
-    def system(self, dtype: torch.dtype | None = None) -> System:
+    def _system(self, dtype: torch.dtype | None = None) -> System:
         """Return the packed eigenvalues and weights; by default in the dtype of the scan."""
         if self.trainable:
             eigenvalues = polar.to_packed(self.log_decay, self.phase, self.sign)
@@ -185,16 +186,16 @@ class DiagonalReservoir(Reservoir):
         weight = weight if bias is None else torch.cat([weight, bias[None]])
         return System(eigenvalues.to(dtype), weight.to(dtype), self.pairs, bias is not None)
 
-    def run(self, inputs: Tensor, state: Tensor | None = None, reverse: bool = False) -> Tensor:
+    def _scan(self, inputs: Tensor, state: Tensor | None = None, reverse: bool = False) -> Tensor:
         """Scan (batch, time, input_size) in either direction, unchecked."""
-        system = self.system()
+        system = self._system()
         eigenvalues, weight, pairs, _ = system
         initial = None if state is None else state.to(weight.dtype)
         inputs = system.extend(inputs)
         states = packed_scan(eigenvalues, inputs, weight, initial, pairs, reverse, self.backend)
         return states.to(self.dtype)
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Settings:
         return super().settings() | {
             "bias": self.bias is not None,
             "basis": None if self.basis is None else "random",
@@ -204,7 +205,7 @@ class DiagonalReservoir(Reservoir):
 
     def __getattr__(self, name: str) -> Any:
         if name == "eigenvalues" and self.trainable:
-            return layout.unpack(self.system().eigenvalues, self.pairs)
+            return layout.unpack(self._system().eigenvalues, self.pairs)
         return super().__getattr__(name)
 
     @property
@@ -213,9 +214,15 @@ class DiagonalReservoir(Reservoir):
         return dict.fromkeys(names, torch.float32) | {"basis": torch.float64}
 
     def _set(
-        self, modes: Tensor, weight: Any, bias: Any, basis: Any, device: Device, dtype: torch.dtype
+        self,
+        modes: Tensor,
+        weight: Array,
+        bias: Array | None,
+        basis: Array | None,
+        device: Device,
+        dtype: torch.dtype,
     ) -> None:
-        def parameter(values: Any, dtype: torch.dtype) -> nn.Parameter:
+        def parameter(values: Array, dtype: torch.dtype) -> nn.Parameter:
             return nn.Parameter(placed(values, device, dtype), requires_grad=self.trainable)
 
         if self.trainable:
@@ -237,7 +244,7 @@ class DiagonalReservoir(Reservoir):
         return self.input_weight if weight is None else weight
 
     def _run(self, inputs: Tensor, state: Tensor) -> Tensor:
-        return self.run(inputs, state)
+        return self._scan(inputs, state)
 
     def _step(self, input_t: Tensor, state: Tensor) -> Tensor:
         if self._can_step_in_kernel(input_t, state):
@@ -245,7 +252,7 @@ class DiagonalReservoir(Reservoir):
             return kernels.step(
                 own["eigenvalues"], input_t, own["input_weight"], own["bias"], state
             )
-        system = self.system()
+        system = self._system()
         eigenvalues, weight, pairs, _ = system
         drive = system.extend(input_t).to(weight.dtype) @ weight
         return (layout.multiply(eigenvalues, state, pairs) + drive).to(self.dtype)

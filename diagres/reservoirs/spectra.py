@@ -7,7 +7,6 @@ eigenvalues with their conjugates. Set a spectrum's options with `functools.part
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
@@ -15,9 +14,10 @@ from numpy import ndarray
 from numpy.random import Generator
 
 from diagres import _checks
+from diagres._types import Array
 from diagres.reservoirs import topologies
 
-Spectrum = Callable[[int, Generator], Any]
+Spectrum = Callable[[int, Generator], Array]
 
 
 def mode_counts(size: int) -> tuple[int, int]:
@@ -120,7 +120,7 @@ def draw(spectrum: str | Spectrum, size: int, rng: Generator) -> ndarray:
     return modes
 
 
-def as_modes(eigenvalues: Any, size: int | None = None) -> ndarray:
+def as_modes(eigenvalues: Array, size: int | None = None) -> ndarray:
     """Put pairs first. Conjugates are dropped if all are listed, unless ``size`` needs them."""
     if isinstance(eigenvalues, torch.Tensor):
         eigenvalues = eigenvalues.numpy(force=True)

@@ -82,7 +82,7 @@ def draw(
     """
     build = topology
     if not callable(build):
-        build = TOPOLOGIES[_checks.choice("topology", topology, TOPOLOGIES)]
+        build = TOPOLOGIES[_checks.choice("topology", build, TOPOLOGIES)]
     connectivity = _checks.number("connectivity", connectivity, 0, 1)
     radius = _checks.number("spectral_radius", radius)
     if topology == "sparse" and connectivity == 1:

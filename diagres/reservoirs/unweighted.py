@@ -15,10 +15,10 @@ from diagres_kernels import layout
 
 def unweighted_states(reservoir: DiagonalReservoir, inputs: Tensor) -> Tensor:
     """Return each input's echo in each mode, (..., time, input_size, hidden_size)."""
-    reservoir.check_sequence("inputs", inputs, reservoir.input_size)
+    reservoir._check_sequence("inputs", inputs, reservoir.input_size)
     if reservoir.bias is not None:
         raise ValueError("the reservoir must have no bias; add a constant input instead")
-    eigenvalues, _, pairs, _ = reservoir.system()
+    eigenvalues, _, pairs, _ = reservoir._system()
     ones = layout.power(eigenvalues.detach(), 0, pairs)[None]
     channels = rearrange(inputs, "... time input -> (... input) time 1")
     echoes = packed_scan(eigenvalues, channels, ones, None, pairs, False, reservoir.backend)

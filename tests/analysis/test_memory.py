@@ -11,7 +11,7 @@ from tests.helpers import DOUBLE, assert_near, noise
 
 def high_precision_curve(dense, lags, steps=450):
     """The diagonal of the projector onto the Krylov matrix's rows, by Gram-Schmidt."""
-    weight, source, _ = dense.linear_system()
+    weight, source, _ = dense._linear_system()
     with mpmath.workdps(120):
         exact = np.vectorize(mpmath.mpf, [object])
         matrix, row = exact(weight.numpy()), exact(source.numpy()[0])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from diagres import ESN, baselines, data
+from diagres import ESN, DiagonalReservoir, baselines, data
 from diagres.analysis import nrmse
 from tests.helpers import DOUBLE, assert_near, noise
 
@@ -69,10 +69,16 @@ def test_integrate_and_fire_equations():
     ],
 )
 def test_infers_lorenz_z_from_x(build, limit):
-    """A linear model scores 1 here, as z is even in x."""
+    """The readout is linear, so the reservoir must supply the nonlinearity: z is even in x."""
     x, _, z = data.lorenz(4000).T / 8
-    model = ESN(build(1, 150, seed=0, **DOUBLE), 1, "square").fit(x[:3000], z[:3000], 200)
-    assert nrmse(model.predict(x)[3000:], z[3000:]) < limit
+    x = x + 0.3  # an odd reservoir, such as tanh with no bias, needs its symmetry broken
+
+    def error(reservoir):
+        model = ESN(reservoir, 1).fit(x[:3000], z[:3000], 200)
+        return nrmse(model.predict(x)[3000:], z[3000:])
+
+    assert error(build(1, 400, seed=0, **DOUBLE)) < limit
+    assert error(DiagonalReservoir(1, 400, seed=0, **DOUBLE)) > 0.9
 
 
 def test_next_generation_forecasts_lorenz_by_increments():

@@ -4,7 +4,7 @@ import sklearn.linear_model
 import torch
 
 from diagres import DiagonalReservoir, SequenceClassifier
-from diagres.models import sequences
+from diagres._engine import sequences
 from tests.helpers import DOUBLE, assert_near, noise
 
 

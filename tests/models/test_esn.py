@@ -9,7 +9,7 @@ import torch
 
 import diagres
 from diagres import ESN, DenseReservoir, DiagonalReservoir
-from diagres.models import sequences, streaming
+from diagres._engine import blocks, sequences
 from tests.helpers import DOUBLE, assert_near, noise
 
 ALL_TERMS = {"feedback": True, "readout_input": True, "readout_previous": True}
@@ -181,7 +181,7 @@ def test_errors_leave_the_model_as_it_was():
 
 @pytest.mark.parametrize("progress", [False, True])
 def test_progress_bar(progress, monkeypatch, capsys):
-    monkeypatch.setattr(streaming, "PROGRESS_DELAY", 0)
+    monkeypatch.setattr(blocks, "PROGRESS_DELAY", 0)
     ESN(diagonal(), 1).fit(noise(40, 2), noise(40), progress=progress)
     assert ("fit: 100%" in capsys.readouterr().err) == progress
 

@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -5,8 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from diagres import ESN, DiagonalReservoir
-from diagres.models.streaming import TrainingPass
-from diagres.readouts.statistics import EPS, Factor, Moments
+from diagres._engine import fit, state_free
+from diagres._engine.training import training_data
+from diagres.readouts.statistics import EPS, Factor
 from tests.helpers import DOUBLE, assert_near, noise, run_python
 
 
@@ -29,14 +32,14 @@ def test_stein_moments_equal_the_direct_ones(size, radius, lengths, washout, fla
     )
     inputs, targets = ([noise(n, width, seed=n + width) + 1 for n in lengths] for width in (2, 1))
     state = noise(len(lengths), model.state_size) if has_state else None
-    data = TrainingPass.of(model, inputs, targets, washout, state=state)
-    assert data.is_state_free()
-    found, final = data.summarise(Moments), data.final
-    expected = data.summarise(Factor)
+    data = training_data(model._wiring, inputs, targets, washout=washout, state=state)
+    assert state_free.applies(model._wiring, data)
+    found, final = state_free.summarise(model._wiring, data)
+    expected, direct_final = fit.summarise(model._wiring, data, model.readout.in_features, Factor)
     assert found.count == expected.count
     assert_near(found.gram, expected.root.T @ expected.root, 1e-10)
     assert_near(found.mean, expected.mean, 1e-11)
-    assert_near(final, data.final, 1e-12)
+    assert_near(final, direct_final, 1e-12)
 
 
 SIGNALS = {
@@ -52,7 +55,8 @@ SIGNALS = {
 def test_the_error_estimate_holds(signal, radius):
     inputs = SIGNALS[signal](torch.arange(20_000, **DOUBLE))[:, None]
     reservoir = DiagonalReservoir(1, 12, spectral_radius=radius, seed=0, **DOUBLE)
-    found = TrainingPass.of(ESN(reservoir, 1), inputs, inputs, 0).summarise(Moments)
+    wiring = ESN(reservoir, 1)._wiring
+    found, _ = state_free.summarise(wiring, training_data(wiring, inputs, inputs, washout=0))
     matrix, state = reservoir.to_dense().weight.numpy().astype(np.longdouble), np.zeros(12)
     drives = inputs.numpy().astype(np.longdouble) * reservoir.input_weight.numpy()
     states = np.array([state := state @ matrix + drive for drive in drives])
@@ -85,8 +89,10 @@ def test_state_free_path_is_taken_only_where_it_suits(monkeypatch):
         targets = torch.ones(shape)
         if gap is not None:
             targets[0, gap] = torch.nan
-        model = ESN(DiagonalReservoir(1, 10, spectral_radius=radius), 1)
-        return TrainingPass.of(model, torch.ones(shape), targets, 2).is_state_free()
+        wiring = ESN(DiagonalReservoir(1, 10, spectral_radius=radius), 1)._wiring
+        return state_free.applies(
+            wiring, training_data(wiring, torch.ones(shape), targets, washout=2)
+        )
 
     assert is_state_free()
     assert is_state_free(gap=1)  # inside the washout
@@ -99,21 +105,23 @@ def test_state_free_path_is_taken_only_where_it_suits(monkeypatch):
         ]
     )
 
-    monkeypatch.setattr(DiagonalReservoir, "run", None)  # the only way to stored states
+    monkeypatch.setattr(DiagonalReservoir, "_scan", None)  # the only way to stored states
     inputs = noise(2000).float()
     model = ESN(DiagonalReservoir(1, 50, seed=0), 1).fit(inputs, inputs.roll(1), 100)
     assert_near(model.predict(inputs)[100:, 0], inputs.roll(1)[100:], 1e-4)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 @pytest.mark.parametrize("features", [None, "tanh"])
 def test_memory_does_not_grow_with_time(features):
+    """VmHWM is the child's own peak, where ru_maxrss would inherit this process's."""
     code = f"""
-import resource, numpy, diagres
+import re, numpy, diagres
 model = diagres.ESN(diagres.DiagonalReservoir(1, 128, seed=0), 1, {features!r}, alpha=1.0)
 series = numpy.random.default_rng(0).standard_normal(1_500_000)
 for steps in (300_000, 1_500_000):
     model.fit(series[:steps], series[:steps]).predict(series[:steps])
-    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+    print(int(re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1]) / 1024)
 """
     short, long = map(float, run_python("-c", code).stdout.split())
     assert long - short < 150  # MB; the extra states would take 600

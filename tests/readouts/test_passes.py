@@ -1,10 +1,11 @@
+import functools
+
 import pytest
 import sklearn.linear_model
 import torch
 
 from diagres import ESN, DiagonalReservoir, Ridge, features
-from diagres.readouts import statistics
-from diagres.readouts.passes import Passes
+from diagres.readouts import passes, statistics
 from diagres.readouts.statistics import Factor, Moments
 from tests.helpers import DOUBLE, assert_near, exact_ridge, noise
 
@@ -22,9 +23,10 @@ def graded(decades, seed=0):
 
 
 def second_pass(first, second):
-    passes = Passes()
-    passes.summarise(Moments, lambda: first.split(90))
-    return passes.summarise(Factor, lambda: second.split(90))
+    def read(add):
+        return functools.reduce(add, second.split(90), None), None
+
+    return passes.summarise(read, Factor, Moments.from_rows(first))[0]
 
 
 @pytest.mark.parametrize("seed", range(3))

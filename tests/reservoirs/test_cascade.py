@@ -15,7 +15,7 @@ from tests.helpers import DOUBLE, assert_near, noise
 def plain_loop(reservoir, inputs, state):
     """The same model as one tanh network, with block matrices and all its layers at once."""
     layers, leak = reservoir.layers[::-1], reservoir.leak_rate
-    linear = torch.block_diag(*(layer.to_dense().linear_system()[0] for layer in layers))
+    linear = torch.block_diag(*(layer.to_dense()._linear_system()[0] for layer in layers))
     links = torch.eye(reservoir.state_size, **DOUBLE).roll(reservoir.hidden_size, 0)
     links = reservoir.coupling * links.tril(-1)
     weight = torch.cat([layer.input_weight for layer in layers], 1).cpu() / leak

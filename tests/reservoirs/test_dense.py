@@ -61,7 +61,7 @@ def test_diagonalising_keeps_the_dynamics(topology):
     dense = DenseReservoir(2, 31, topology, leak_rate=0.7, bias=True, seed=0, **DOUBLE)
     diagonal, inputs = DiagonalReservoir.from_dense(dense), noise(2, 40, 2)
     assert_near(diagonal.to_dense_states(diagonal(inputs)[0]), dense(inputs)[0], 1e-12)
-    assert_near(diagonal.to_dense().weight, dense.linear_system()[0], 1e-12)
+    assert_near(diagonal.to_dense().weight, dense._linear_system()[0], 1e-12)
 
 
 @pytest.mark.parametrize("basis", [None, "random"])

@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
@@ -19,7 +18,7 @@ class _QuickCache(FunctionCache):
     and takes half of a short script's time.
     """
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    def load_overload(self, signature: object, context: object) -> object:
         with self._guard_against_spurious_io_errors():
             return self._load_overload(signature, context)
 

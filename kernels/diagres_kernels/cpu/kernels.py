@@ -6,8 +6,9 @@ are flattened into rows.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from numba import types
 from numba.extending import overload
 from numpy import ndarray
 
@@ -67,17 +68,17 @@ class ReadOut(NamedTuple):
 Sink = Discard | Write | Correlate | Probe | ReadOut
 
 
-def _discard(sink: Any, states: ndarray, tile: Tile) -> None:
+def _discard(sink: Discard, states: ndarray, tile: Tile) -> None:
     pass
 
 
-def _write(sink: Any, states: ndarray, tile: Tile) -> None:
+def _write(sink: Write, states: ndarray, tile: Tile) -> None:
     for i in range(tile.rows):
         state = load(states, i, 0, lanes_of(states))
         store(sink.out, tile.row + i * tile.direction, tile.column, tile.size, state)
 
 
-def _correlate(sink: Any, states: ndarray, tile: Tile) -> None:
+def _correlate(sink: Correlate, states: ndarray, tile: Tile) -> None:
     straight = load(sink.sums, 0, tile.column, tile.size)
     crossed = load(sink.sums, 1, tile.column, tile.size)
     time = tile.row % sink.steps
@@ -94,7 +95,7 @@ def _correlate(sink: Any, states: ndarray, tile: Tile) -> None:
     store(sink.sums, 1, tile.column, tile.size, crossed)
 
 
-def _probe(sink: Any, states: ndarray, tile: Tile) -> None:
+def _probe(sink: Probe, states: ndarray, tile: Tile) -> None:
     for k in range(sink.probes.shape[1]):
         term = zeros(states)
         for i in range(tile.rows):
@@ -108,7 +109,7 @@ def _probe(sink: Any, states: ndarray, tile: Tile) -> None:
         store(sink.sums, 2 * k + 1, tile.column, tile.size, lost)
 
 
-def _read_out(sink: Any, states: ndarray, tile: Tile) -> None:
+def _read_out(sink: ReadOut, states: ndarray, tile: Tile) -> None:
     lanes = lanes_of(states)
     outputs, width = sink.weight.shape
     for k in range(outputs):
@@ -124,7 +125,7 @@ def _read_out(sink: Any, states: ndarray, tile: Tile) -> None:
                 sink.out[tile.row + i * tile.direction, k] = simd.total(partial)
 
 
-_CONSUMERS = {
+_CONSUMERS: dict[type, Callable[..., None]] = {
     Discard: _discard,
     Write: _write,
     Correlate: _correlate,
@@ -133,24 +134,26 @@ _CONSUMERS = {
 }
 
 
-def _consume(sink: Any, states: ndarray, tile: Tile) -> None:
+def _consume(sink: Sink, states: ndarray, tile: Tile) -> None:
     _CONSUMERS[type(sink)](sink, states, tile)
 
 
 @overload(_consume, jit_options={"forceinline": True, **jit.OPTIONS}, strict=False)
-def _consume_at_compile_time(sink: Any, states: Any, tile: Any) -> Callable[..., None]:
+def _consume_at_compile_time(
+    sink: types.Type, states: types.Array, tile: types.Type
+) -> Callable[..., None]:
     return _CONSUMERS[sink.instance_class]
 
 
 @jit.inline
 def _advance(
-    state: Any,
+    state: simd.Vector,
     eigenvalues: ndarray,
     x: ndarray,
     weight: ndarray | None,
     tile: Tile,
     states: ndarray,
-) -> Any:
+) -> simd.Vector:
     """Write the tile's states, and return the last."""
     column, size, lanes = tile.column, tile.size, lanes_of(states)
     straight, crossed = simd.factors(load(eigenvalues, 0, column, size), tile.paired)

@@ -5,7 +5,7 @@ threads can share out the units of a single sequence.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -61,8 +61,8 @@ def cascade(
 
 @jit.inline
 def _advance(
-    layers: Layers, layer: int, state: Any, x: ndarray, tile: Tile, drives: ndarray
-) -> Any:
+    layers: Layers, layer: int, state: simd.Vector, x: ndarray, tile: Tile, drives: ndarray
+) -> simd.Vector:
     """Advance one layer through the tile, and leave its lagged states in ``drives``."""
     column, size, lanes, zero = tile.column, tile.size, lanes_of(x), zeros(x)
     coupling, leak = splat(layers.gains, 0, 0), splat(layers.gains, 0, 1)

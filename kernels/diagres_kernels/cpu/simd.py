@@ -5,22 +5,31 @@ few intrinsics emit generic LLVM vector code, which LLVM lowers to whatever the 
 """
 
 import platform
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeAlias
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext as Context
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Context as Typing
+from numba.core.typing import Signature
 from numba.extending import intrinsic, models, register_model
 
 # Two AVX-512 registers: independent chains hide the latency of a multiply-add.
 VECTOR_BYTES = 128
+
+Builder: TypeAlias = ir.IRBuilder
+Values = Sequence[ir.Value]
+Lowering = tuple[Signature, Callable[..., ir.Value]]  # what an intrinsic returns
 
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 
 
 class Vector(types.Type):
-    def __init__(self, dtype: Any) -> None:
+    def __init__(self, dtype: types.Float) -> None:
         self.dtype = dtype
         self.lanes = 8 * VECTOR_BYTES // dtype.bitwidth
         super().__init__(f"Vector({dtype})")
@@ -28,50 +37,58 @@ class Vector(types.Type):
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: Vector) -> None:
+    def __init__(self, manager: DataModelManager, vector: Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
-def _call(builder: Any, name: str, returns: Any, *args: Any) -> Any:
+def _call(builder: Builder, name: str, returns: ir.Type, *args: ir.Value) -> ir.Value:
     signature = ir.FunctionType(returns, [arg.type for arg in args])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
 
 
-def _suffix(vector: Any) -> str:
+def _suffix(vector: ir.VectorType) -> str:
     return f"v{vector.count}{vector.element.intrinsic_name}"
 
 
-def emit_fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
+def emit_fma(builder: Builder, a: ir.Value, b: ir.Value, c: ir.Value) -> ir.Value:
     return _call(builder, f"llvm.fmuladd.{_suffix(a.type)}", a.type, a, b, c)
 
 
-def _indices(values: Any) -> Any:
+def _indices(values: Iterable[int]) -> ir.Value:
     values = list(values)
     return ir.Constant(ir.VectorType(_INT32, len(values)), values)
 
 
-def _repeat(builder: Any, scalar: Any, lanes: int) -> Any:
+def _repeat(builder: Builder, scalar: ir.Value, lanes: int) -> ir.Value:
     empty = ir.Constant(ir.VectorType(scalar.type, lanes), ir.Undefined)
     first = builder.insert_element(empty, scalar, _INT32(0))
     return builder.shuffle_vector(first, empty, _indices([0] * lanes))
 
 
-def _first_lanes(builder: Any, count: Any, lanes: int) -> Any:
+def _first_lanes(builder: Builder, count: ir.Value, lanes: int) -> ir.Value:
     limit = _repeat(builder, builder.trunc(count, _INT32), lanes)
     return builder.icmp_signed("<", _indices(range(lanes)), limit)
 
 
-def _address(context: Any, builder: Any, array_type: Any, args: Any) -> Any:
+def _address(context: Context, builder: Builder, array_type: types.Array, args: Values) -> ir.Value:
     array = context.make_array(array_type)(context, builder, args[0])
     return cgutils.get_item_pointer(context, builder, array_type, array, args[1:3])
 
 
 @intrinsic
-def load(typing: Any, array: Any, row: Any, column: Any, count: Any) -> Any:
+def load(
+    typing: Typing,
+    array: types.Array,
+    row: types.Integer,
+    column: types.Integer,
+    count: types.Integer,
+) -> Lowering:
     """Read ``array[row, column : column + count]``; the remaining lanes are zero."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: Context, builder: Builder, signature: Signature, args: Values
+    ) -> ir.Value:
         vector = context.get_value_type(signature.return_type)
         address = builder.bitcast(_address(context, builder, array, args), vector.as_pointer())
         result = cgutils.alloca_once(builder, vector)
@@ -90,10 +107,17 @@ def load(typing: Any, array: Any, row: Any, column: Any, count: Any) -> Any:
 
 
 @intrinsic
-def store(typing: Any, array: Any, row: Any, column: Any, count: Any, value: Any) -> Any:
+def store(
+    typing: Typing,
+    array: types.Array,
+    row: types.Integer,
+    column: types.Integer,
+    count: types.Integer,
+    value: Vector,
+) -> Lowering:
     """Write the first ``count`` lanes to ``array[row, column : column + count]``."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def generate(context: Context, builder: Builder, signature: Signature, args: Values) -> None:
         vector = args[4].type
         address = builder.bitcast(_address(context, builder, array, args), vector.as_pointer())
         is_full = builder.icmp_signed("==", args[3], _INT64(vector.count))
@@ -109,16 +133,18 @@ def store(typing: Any, array: Any, row: Any, column: Any, count: Any, value: Any
 
 
 @intrinsic
-def lanes_of(typing: Any, array: Any) -> Any:
+def lanes_of(typing: Typing, array: types.Array) -> Lowering:
     """The number of an array's elements in one vector, as a compile-time constant."""
     return types.int64(array), lambda *_: _INT64(Vector(array.dtype).lanes)
 
 
 @intrinsic(prefer_literal=True)
-def on_stack(typing: Any, array: Any, count: Any) -> Any:
+def on_stack(typing: Typing, array: types.Array, count: types.Integer) -> Lowering:
     """An uninitialised (count, lanes) array, which LLVM is free to keep in registers."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: Context, builder: Builder, signature: Signature, args: Values
+    ) -> ir.Value:
         vector = context.get_value_type(Vector(array.dtype))
         room = cgutils.alloca_once(builder, ir.ArrayType(vector, count.literal_value))
         result = context.make_array(signature.return_type)(context, builder)
@@ -137,17 +163,21 @@ def on_stack(typing: Any, array: Any, count: Any) -> Any:
 
 
 @intrinsic
-def zeros(typing: Any, array: Any) -> Any:
+def zeros(typing: Typing, array: types.Array) -> Lowering:
     """A vector of zeros with the array's dtype."""
     vector = Vector(array.dtype)
     return vector(array), lambda context, *_: context.get_value_type(vector)(None)
 
 
 @intrinsic
-def splat(typing: Any, array: Any, row: Any, column: Any) -> Any:
+def splat(
+    typing: Typing, array: types.Array, row: types.Integer, column: types.Integer
+) -> Lowering:
     """A vector with ``array[row, column]`` in every lane."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: Context, builder: Builder, signature: Signature, args: Values
+    ) -> ir.Value:
         scalar = builder.load(_address(context, builder, array, args))
         return _repeat(builder, scalar, signature.return_type.lanes)
 
@@ -155,26 +185,28 @@ def splat(typing: Any, array: Any, row: Any, column: Any) -> Any:
 
 
 @intrinsic
-def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
+def fma(typing: Typing, a: Vector, b: Vector, c: Vector) -> Lowering:
     """``a * b + c``. No fast-math flag is set, so NaN and infinity behave as usual."""
     return a(a, b, c), lambda _, builder, __, args: emit_fma(builder, *args)
 
 
 @intrinsic
-def add(typing: Any, a: Any, b: Any) -> Any:
+def add(typing: Typing, a: Vector, b: Vector) -> Lowering:
     return a(a, b), lambda _, builder, __, args: builder.fadd(*args)
 
 
 @intrinsic
-def subtract(typing: Any, a: Any, b: Any) -> Any:
+def subtract(typing: Typing, a: Vector, b: Vector) -> Lowering:
     return a(a, b), lambda _, builder, __, args: builder.fsub(*args)
 
 
 @intrinsic
-def total(typing: Any, value: Any) -> Any:
+def total(typing: Typing, value: Vector) -> Lowering:
     """The sum of the lanes."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: Context, builder: Builder, signature: Signature, args: Values
+    ) -> ir.Value:
         vector = args[0]
         while (half := vector.type.count // 2) >= 1:
             low = builder.shuffle_vector(vector, vector, _indices(range(half)))
@@ -186,13 +218,15 @@ def total(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
-def swap_pairs(typing: Any, value: Any, paired: Any) -> Any:
+def swap_pairs(typing: Typing, value: Vector, paired: types.Integer) -> Lowering:
     """Exchange re and im in the first ``paired`` lanes, and zero the others.
 
     The zeros keep a NaN in one real mode away from its neighbour.
     """
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: Context, builder: Builder, signature: Signature, args: Values
+    ) -> ir.Value:
         order = _indices(lane ^ 1 for lane in range(value.lanes))
         swapped = builder.shuffle_vector(args[0], args[0], order)
         mask = _first_lanes(builder, args[1], value.lanes)
@@ -202,10 +236,12 @@ def swap_pairs(typing: Any, value: Any, paired: Any) -> Any:
 
 
 @intrinsic
-def factors(typing: Any, packed: Any, paired: Any) -> Any:
+def factors(typing: Typing, packed: Vector, paired: types.Integer) -> Lowering:
     """Split packed λ into (straight, crossed): ``λ·h = straight·h + crossed·swap_pairs(h)``."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: Context, builder: Builder, signature: Signature, args: Values
+    ) -> ir.Value:
         value, lanes = args[0], range(packed.lanes)
         re = builder.shuffle_vector(value, value, _indices(lane & ~1 for lane in lanes))
         signed_im = _indices(lane if lane & 1 else len(lanes) + lane + 1 for lane in lanes)
@@ -217,7 +253,7 @@ def factors(typing: Any, packed: Any, paired: Any) -> Any:
     return types.UniTuple(packed, 2)(packed, types.int64), generate
 
 
-def _control_register(builder: Any, instruction: str, value: Any) -> Any:
+def _control_register(builder: Builder, instruction: str, value: ir.Value) -> ir.Value:
     """Run ldmxcsr or stmxcsr on a slot that holds ``value``; return what it holds afterwards."""
     slot = cgutils.alloca_once_value(builder, value)
     address = builder.bitcast(slot, cgutils.voidptr_t)
@@ -226,13 +262,15 @@ def _control_register(builder: Any, instruction: str, value: Any) -> Any:
 
 
 @intrinsic
-def flush_denormals(typing: Any) -> Any:
+def flush_denormals(typing: Typing) -> Lowering:
     """Make this thread treat denormals as zero; return the mode for `restore_denormals`.
 
     States that decay through silence become denormal, which x86 handles in slow microcode.
     """
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: Context, builder: Builder, signature: Signature, args: Values
+    ) -> ir.Value:
         if not _IS_X86:
             return _INT32(0)
         mode = _control_register(builder, "stmxcsr", _INT32(0))
@@ -243,8 +281,8 @@ def flush_denormals(typing: Any) -> Any:
 
 
 @intrinsic
-def restore_denormals(typing: Any, mode: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+def restore_denormals(typing: Typing, mode: types.Integer) -> Lowering:
+    def generate(context: Context, builder: Builder, signature: Signature, args: Values) -> None:
         if _IS_X86:
             _control_register(builder, "ldmxcsr", args[0])
 

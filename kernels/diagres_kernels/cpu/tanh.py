@@ -4,13 +4,21 @@ LLVM would call the C library once for each lane.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from diagres_kernels.cpu.simd import emit_fma
+from diagres_kernels.cpu.simd import (
+    Builder,
+    Context,
+    Lowering,
+    Signature,
+    Typing,
+    Values,
+    Vector,
+    emit_fma,
+)
 
 _SATURATED = 20.0  # beyond this, tanh rounds to ±1
 _TAYLOR_TERMS = {32: 7, 64: 13}  # of expm1, enough for |r| ≤ ln(2) / 2
@@ -18,10 +26,12 @@ _LN2_HIGH, _LN2_LOW = 0.693359375, -2.1219444005469057e-4  # a small multiple of
 
 
 @intrinsic
-def tanh(typing: Any, value: Any) -> Any:
+def tanh(typing: Typing, value: Vector) -> Lowering:
     """``e / (e + 2)`` with ``e = expm1(2x)``, which cancels nowhere. NaN stays NaN."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: Context, builder: Builder, signature: Signature, args: Values
+    ) -> ir.Value:
         x = args[0]
         for comparison, bound in ((">", _SATURATED), ("<", -_SATURATED)):
             limit = _constant(x, bound)
@@ -32,7 +42,7 @@ def tanh(typing: Any, value: Any) -> Any:
     return value(value), generate
 
 
-def _expm1(builder: Any, y: Any, bits: int) -> Any:
+def _expm1(builder: Builder, y: ir.Value, bits: int) -> ir.Value:
     """With ``y = n·ln(2) + r``, this is ``2ⁿ·expm1(r) + (2ⁿ - 1)``."""
     mantissa = int(np.finfo(f"float{bits}").nmant)
     # Adding this rounds to an integer, and leaves that integer in the lowest bits.
@@ -54,5 +64,5 @@ def _expm1(builder: Any, y: Any, bits: int) -> Any:
     return emit_fma(builder, scale, small, builder.fsub(scale, one))
 
 
-def _constant(like: Any, value: float) -> Any:
+def _constant(like: ir.Value, value: float) -> ir.Value:
     return ir.Constant(like.type, [value] * like.type.count)

@@ -1,6 +1,6 @@
 """Users' sequences in any accepted form, read in blocks of bounded size."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from diagres import _checks
+from diagres._types import Array, Data
 from diagres.ops.lengths import Lengths, checked_lengths, valid_steps
+from diagres.reservoirs import Reservoir
 
 BLOCK_ELEMENTS = 1 << 21  # states held at once: 16 MB in float64
 _MIN_BLOCK_STEPS = 32
@@ -33,11 +35,11 @@ class Block(NamedTuple):
 class Sequences:
     """One sequence, a batch, or a list of sequences. Arrays are read only a block at a time."""
 
-    def __init__(self, name: str, data: Any, width: int, lengths: Lengths | None = None) -> None:
+    def __init__(self, name: str, data: Data, width: int, lengths: Lengths | None = None) -> None:
         self.name, self.width = name, width
         self.is_list = _is_list_of_sequences(data, width)
-        self.items: Any
-        if self.is_list:
+        self.items: Any  # a list of arrays (time, width), or one array (batch, time, width)
+        if self.is_list and isinstance(data, Sequence):
             if lengths is not None:
                 raise ValueError(f"lengths is for a padded batch, but {name} is a list")
             self.items = [self._array(f"{name}[{i}]", item, 2) for i, item in enumerate(data)]
@@ -90,6 +92,18 @@ class Sequences:
             values.masked_fill_(~block.valid(device)[..., None], 0)
         return values
 
+    def part(self, steps: slice, columns: slice = slice(None)) -> "Sequences":
+        """Return the same slice of every sequence, which must not be padded."""
+        width = len(range(self.width)[columns])
+        if self.is_list:
+            return Sequences(self.name, [item[steps, columns] for item in self.items], width)
+        return Sequences(self.name, self.items[:, steps, columns], width)
+
+    def padded(self, dtype: torch.dtype, device: torch.device) -> Tensor:
+        """Read everything at once, (sequences, longest, width)."""
+        everything = Block(torch.arange(len(self)), 0, int(self.lengths.max()), self.lengths)
+        return self.read(everything, dtype, device)
+
     def like(self, width: int, dtype: torch.dtype, device: torch.device) -> "Sequences":
         """Return zeroed sequences of the same form, to `write` results into."""
         steps = int(self.lengths.sum()) if self.is_list else len(self) * self.items.shape[1]
@@ -110,12 +124,12 @@ class Sequences:
         values = values.masked_fill(~block.valid(values.device)[..., None], 0).to(self.items.dtype)
         self.items[block.indices, block.start : block.start + block.steps] = values
 
-    def unwrap(self) -> Any:
+    def unwrap(self) -> Tensor | list[Tensor]:
         return self.items[0] if self.is_single else self.items
 
-    def _array(self, name: str, data: Any, max_rank: int) -> Any:
+    def _array(self, name: str, data: object, max_rank: int) -> Tensor | np.ndarray:
         try:
-            array: Any = data.detach() if isinstance(data, Tensor) else np.asarray(data)
+            array = data.detach() if isinstance(data, Tensor) else np.asarray(data)
         except ValueError as error:
             raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
         if array.is_complex() if isinstance(array, Tensor) else array.dtype.kind not in "biuf":
@@ -134,11 +148,22 @@ class Sequences:
         return f"{len(self)} of length {shown}"
 
 
+def starting_states(reservoir: Reservoir, shape: tuple[int, int], state: Array | None) -> Tensor:
+    """Check a user's state, and give it the reservoir's dtype and device; zero by default."""
+    if state is None:
+        return torch.zeros(shape[1], dtype=reservoir.dtype, device=reservoir.device).expand(shape)
+    state = torch.as_tensor(state).detach().to(reservoir.device, reservoir.dtype)
+    if state.shape not in (shape, shape[1:]):
+        raise ValueError(f"state must have shape {shape} or {shape[1:]}, got {tuple(state.shape)}")
+    _checks.finite("state", state)
+    return state.expand(shape)
+
+
 def block_rows(width: int) -> int:
     return max(1, BLOCK_ELEMENTS // width)
 
 
-def _is_list_of_sequences(data: Any, width: int) -> bool:
+def _is_list_of_sequences(data: Data, width: int) -> bool:
     """Lists of plain numbers, and of rows of plain numbers, are one sequence."""
     if not isinstance(data, list | tuple):
         return False
@@ -151,7 +176,7 @@ def _is_list_of_sequences(data: Any, width: int) -> bool:
     return getattr(first, "ndim", 0) > 0
 
 
-def _tensor(array: Any) -> Tensor:
+def _tensor(array: Tensor | np.ndarray) -> Tensor:
     if isinstance(array, Tensor):
         return array
     # The copy settles byte order, negative strides and read-only memory maps.

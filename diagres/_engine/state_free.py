@@ -11,16 +11,72 @@ solves this Stein equation entry by entry, so one scan that accumulates C is eno
 import torch
 from torch import Tensor
 
+from diagres._engine.blocks import fold_blocks
+from diagres._engine.sequences import Block, block_rows
+from diagres._engine.training import TrainingData
+from diagres._engine.wiring import Wiring
 from diagres.ops.lengths import valid_steps
 from diagres.ops.reductions import reduction
-from diagres.readouts.statistics import Moments
-from diagres.reservoirs.diagonal import System
+from diagres.readouts.statistics import Moments, Statistics, merge
+from diagres.reservoirs.diagonal import DiagonalReservoir, System
 from diagres_kernels import layout
 
 # The error grows as 1 / (1 - |λ|²); closer to the unit circle the direct sum is used.
 MIN_GAP = 1e-3
 # Each sequence adds two N × N boundary terms, which short ones do not repay.
 MIN_MEAN_LENGTH = 16
+
+
+def applies(wiring: Wiring, data: TrainingData) -> bool:
+    reservoir = wiring.linear_reservoir
+    if reservoir is None or data.has_gaps:
+        return False
+    return is_suitable(reservoir._system(torch.float64), data.count, len(data.inputs))
+
+
+def summarise(wiring: Wiring, data: TrainingData) -> tuple[Statistics | None, Tensor]:
+    """Return the moments of the readout's columns and its goal, and the final states."""
+    moments, final = _scan(wiring, data, summed=True)
+    return moments, final.to(data.initial.dtype)
+
+
+def final_states(wiring: Wiring, data: TrainingData) -> Tensor:
+    """Only scan a diagonal reservoir, in float64 and without storing its states."""
+    return _scan(wiring, data, summed=False)[1]
+
+
+def _scan(wiring: Wiring, data: TrainingData, *, summed: bool) -> tuple[Statistics | None, Tensor]:
+    reservoir = wiring.reservoir
+    assert isinstance(reservoir, DiagonalReservoir)
+    system, size = reservoir._system(torch.float64), reservoir.state_size
+
+    def add_block(
+        total: Statistics | None, block: Block, state: Tensor
+    ) -> tuple[Statistics | None, Tensor]:
+        inputs, targets = (part.double() for part in data.read(block))
+        lengths = block.lengths.to(inputs.device)
+        teacher = targets.to(reservoir.dtype).double()
+        previous, last = wiring.previous_outputs(teacher, state, lengths)
+        drive = wiring.drive(inputs, previous)
+        window = (system, drive, state[:, :size], lengths, reservoir.backend)
+        if summed and block.start >= data.washout:
+            columns = [*wiring.parts(None, inputs, previous).used(), wiring.goal(inputs, targets)]
+            moments, final = window_moments(*window, torch.cat(columns, -1))
+            total = merge(total, moments)
+        else:
+            final = advance(*window)
+        return total, torch.cat([final, last], -1)
+
+    return fold_blocks(
+        add_block,
+        None,
+        data.inputs,
+        data.initial.double(),
+        rows=data.narrow_rows,
+        cut=data.washout,
+        sequences=block_rows(4 * size),
+        progress=data.progress,
+    )
 
 
 def is_suitable(system: System, samples: int, sequences: int) -> bool:

@@ -1,0 +1,61 @@
+"""A wiring with its fitted readout: the differentiable arithmetic of an ESN."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from diagres._engine.wiring import Wiring
+from diagres.ops.lengths import Lengths, checked_lengths, valid_steps
+from diagres.readouts.ridge import Ridge
+
+Forward = Callable[[Tensor, Tensor, Tensor | None, Tensor | None], tuple[Tensor, Tensor]]
+Step = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+
+
+@dataclass(frozen=True)
+class Network:
+    """``custom_forward`` and ``custom_step`` are a user's own, which every loop must then call."""
+
+    wiring: Wiring
+    readout: Ridge
+    custom_forward: Forward | None = None
+    custom_step: Step | None = None
+
+    def forward(
+        self, inputs: Tensor, state: Tensor, lengths: Lengths | None, teacher: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """Run a batch, (batch, time, input_size); return the outputs and the final states."""
+        wiring, (batch, steps, _) = self.wiring, inputs.shape
+        if lengths is not None:
+            lengths = checked_lengths(lengths, batch, steps, inputs.device)
+            padding = ~valid_steps(lengths, steps)[..., None]
+            inputs = inputs.masked_fill(padding, 0)
+        if steps == 0:
+            return inputs.new_zeros(batch, 0, wiring.output_size), state.clone()
+        if wiring.uses_previous and teacher is None:
+            outputs, final = self.run_freely(inputs, state, lengths)
+        else:
+            columns, final = wiring.run_forced(inputs, state, lengths, teacher)
+            outputs = wiring.outputs(inputs, self.readout(columns))
+        return outputs if lengths is None else outputs.masked_fill(padding, 0), final
+
+    def step(self, input_t: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        wiring, reservoir = self.wiring, self.wiring.reservoir
+        own, previous = state[..., : reservoir.state_size], state[..., reservoir.state_size :]
+        own = reservoir.step(wiring.drive(input_t, previous), own)
+        columns = wiring.columns(own[..., : reservoir.hidden_size], input_t, previous)
+        output = wiring.outputs(input_t, self.readout(columns))
+        return output, torch.cat([own, output], -1) if wiring.uses_previous else own
+
+    def run_freely(
+        self, inputs: Tensor, state: Tensor, lengths: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """Follow given inputs, with the model's own previous outputs as feedback."""
+        step, outputs = self.custom_step or self.step, []
+        for t, input_t in enumerate(inputs.unbind(1)):
+            output, after = step(input_t, state)
+            state = after if lengths is None else torch.where(t < lengths[:, None], after, state)
+            outputs.append(output)
+        return torch.stack(outputs, 1), state

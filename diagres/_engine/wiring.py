@@ -1,0 +1,114 @@
+"""What drives an ESN's reservoir, and what its readout sees."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from diagres import features as feature_maps
+from diagres.reservoirs import DiagonalReservoir, Reservoir
+from diagres_kernels.layout import last_valid
+
+
+class ReadoutParts(NamedTuple):
+    """The readout's columns, or the rows of its weight, in their order. None is a part not used."""
+
+    features: Tensor | None
+    inputs: Tensor | None
+    previous: Tensor | None
+
+    def used(self) -> list[Tensor]:
+        return [part for part in self if part is not None]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wiring:
+    """An ESN less its readout. The state is the reservoir's, then the previous output if used."""
+
+    reservoir: Reservoir
+    features: nn.Module | None
+    output_size: int
+    feedback: bool = False
+    readout_input: bool = False
+    readout_previous: bool = False
+    increment: bool = False
+
+    @property
+    def input_size(self) -> int:
+        return self.reservoir.input_size - (self.output_size if self.feedback else 0)
+
+    @property
+    def uses_previous(self) -> bool:
+        return self.feedback or self.readout_previous
+
+    @property
+    def state_size(self) -> int:
+        return self.reservoir.state_size + (self.output_size if self.uses_previous else 0)
+
+    @property
+    def direct_size(self) -> int:
+        """How many of the readout's columns bypass the reservoir."""
+        inputs = self.input_size if self.readout_input else 0
+        return inputs + (self.output_size if self.readout_previous else 0)
+
+    @property
+    def linear_reservoir(self) -> DiagonalReservoir | None:
+        """The reservoir, if the readout sees its states and they obey the plain recurrence."""
+        if type(self.reservoir) is DiagonalReservoir and self.features is None:
+            return self.reservoir
+        return None
+
+    @property
+    def penalty_basis(self) -> Tensor | None:
+        """Q when the readout sees eigenbasis states but is penalised as a dense one would be."""
+        if isinstance(self.reservoir, DiagonalReservoir) and self.features is None:
+            return self.reservoir.basis
+        return None
+
+    def drive(self, inputs: Tensor, previous: Tensor) -> Tensor:
+        return torch.cat([inputs, previous], -1) if self.feedback else inputs
+
+    def parts(self, features: Tensor | None, inputs: Tensor, previous: Tensor) -> ReadoutParts:
+        return ReadoutParts(
+            features,
+            inputs if self.readout_input else None,
+            previous if self.readout_previous else None,
+        )
+
+    def split_weight(self, weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Cut a readout's weight into the `ReadoutParts`, with no rows for a part not used."""
+        features = len(weight) - self.direct_size
+        inputs = features + (self.input_size if self.readout_input else 0)
+        return weight[:features], weight[features:inputs], weight[inputs:]
+
+    def columns(self, states: Tensor, inputs: Tensor, previous: Tensor) -> Tensor:
+        features = feature_maps.apply(self.features, self.reservoir, states)
+        used = self.parts(features, inputs, previous).used()
+        return torch.cat(used, -1) if len(used) > 1 else features
+
+    def goal(self, inputs: Tensor, targets: Tensor) -> Tensor:
+        """What the readout must give, for the outputs to be the targets."""
+        return targets - inputs if self.increment else targets
+
+    def outputs(self, inputs: Tensor, read_out: Tensor) -> Tensor:
+        return inputs + read_out if self.increment else read_out
+
+    def previous_outputs(
+        self, teacher: Tensor | None, state: Tensor, lengths: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """Return each step's previous output, and the last output; zero-width if unused."""
+        before = state[:, self.reservoir.state_size :]
+        if teacher is None or not self.uses_previous:
+            return before, before
+        previous = torch.cat([before[:, None], teacher[:, :-1]], 1)
+        return previous, last_valid(teacher, before, lengths)
+
+    def run_forced(
+        self, inputs: Tensor, state: Tensor, lengths: Tensor | None, teacher: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """Return the readout's columns, (batch, time, in_features), and the final state."""
+        previous, last = self.previous_outputs(teacher, state, lengths)
+        state = state[:, : self.reservoir.state_size]
+        states, final = self.reservoir(self.drive(inputs, previous), state, lengths)
+        return self.columns(states, inputs, previous), torch.cat([final, last.to(final.dtype)], -1)

@@ -1,0 +1,91 @@
+"""From rows of data to a solved readout, with statistics no costlier than accuracy requires."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from diagres.readouts import solvers
+from diagres.readouts.distributed import Group, failing_together, gather_objects, merge_across
+from diagres.readouts.policy import Policy
+from diagres.readouts.statistics import Moments, Statistics, StatisticsClass, check_fits, merge
+
+Extra = TypeVar("Extra")
+# Reads the data into statistics of a class, helped by the moments that were just rejected.
+Source = Callable[[StatisticsClass, Moments | None], tuple[Statistics | None, Extra]]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """All that a fit changes in a readout."""
+
+    statistics: Statistics | None
+    precision: float  # the machine epsilon of the coarsest features in the statistics
+    solution: solvers.Solution | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """A fit, less its new rows.
+
+    With a ``penalty_basis`` Q the penalty is ``|Q @ weight|²`` on the leading features, and the
+    statistics that are kept are those of ``features @ Q⁻¹``, where it is plain.
+    """
+
+    policy: Policy
+    outputs: int
+    device: torch.device
+    resume: bool
+    previous: Statistics | None
+    validation: Statistics | None
+    penalty_basis: Tensor | None
+    group: Group
+
+    def collect(self, source: Source[Extra], count: int, *, solve: bool) -> tuple[Outcome, Extra]:
+        """Read about ``count`` rows on this process, once or twice; pass the source's extra on."""
+        policy, group, rejected = self.policy, self.group, None
+        count = sum(gather_objects(count, group)) + (self.previous.count if self.previous else 0)
+        for wanted in policy.kinds(count, self.previous):
+            with failing_together(group):
+                check_fits(count, policy.features, self.device)
+                local, extra = source(wanted, rejected)
+                if local and not local.squares().isfinite().all():
+                    raise ValueError(
+                        "the features are too large or not finite; scale the inputs, or lower the "
+                        "spectral radius"
+                    )
+            statistics = merge(self.previous, self.merged(self._plain(local)))
+            if statistics is None:
+                if self.resume:
+                    return Outcome(None, 0.0, None), extra
+                raise ValueError("targets must hold at least one sample that is not NaN, got none")
+            alphas = policy.candidates(statistics)
+            if all(gather_objects(policy.accepts(statistics, float(alphas.min())), group)):
+                solution = self.solve(statistics, alphas) if solve else None
+                return Outcome(statistics, policy.precision, solution), extra
+            rejected = local if isinstance(local, Moments) else None
+        raise ValueError(
+            f"the Gram matrix is too ill-conditioned for solver='cholesky' at alpha "
+            f"{float(alphas.min()):.3g}; use solver='auto' or 'qr', or a larger alpha"
+        )
+
+    def merged(self, local: Statistics | None) -> Statistics | None:
+        return merge_across(local, self.policy.features + self.outputs, self.device, self.group)
+
+    def solve(self, statistics: Statistics, alphas: Tensor) -> solvers.Solution:
+        validation = self._plain(self.validation)
+        solution = solvers.solve(statistics, self.policy.features, alphas, validation)
+        if solution is None:
+            raise ValueError("the Gram matrix is not positive definite; use solver='qr'")
+        if self.penalty_basis is None:
+            return solution
+        leading, rest = solution.weight.tensor_split([len(self.penalty_basis)])
+        weight = torch.cat([torch.linalg.solve(self.penalty_basis, leading), rest])
+        return replace(solution, weight=weight)
+
+    def _plain(self, statistics: Statistics | None) -> Statistics | None:
+        if statistics is None or self.penalty_basis is None:
+            return statistics
+        return statistics.transformed(torch.linalg.inv(self.penalty_basis))
