@@ -5,6 +5,14 @@ from types import ModuleType
 
 from diagres import _compat, analysis, baselines, data, features
 from diagres._checks import TooLargeError
+from diagres._warnings import (
+    DataWarning,
+    DiagresWarning,
+    DivergenceWarning,
+    PrecisionWarning,
+    SaturationWarning,
+    StatisticsWarning,
+)
 from diagres.models import ESN, ReservoirLayer, SequenceClassifier, from_reservoirpy
 from diagres.ops import scan
 from diagres.readouts import Ridge, ridge_solve
@@ -22,14 +30,20 @@ __version__ = "0.1.0"
 __all__ = [
     "ESN",
     "CascadeReservoir",
+    "DataWarning",
     "DeepReservoir",
     "DenseReservoir",
     "DiagonalReservoir",
+    "DiagresWarning",
+    "DivergenceWarning",
     "NotFittedError",
+    "PrecisionWarning",
     "Reservoir",
     "ReservoirLayer",
     "Ridge",
+    "SaturationWarning",
     "SequenceClassifier",
+    "StatisticsWarning",
     "TooLargeError",
     "analysis",
     "baselines",

@@ -1,5 +1,6 @@
 """Argument checks. Each error names the argument, what came and what was expected."""
 
+import ctypes
 import importlib
 import math
 import numbers
@@ -7,7 +8,7 @@ import os
 from collections.abc import Collection
 from pathlib import Path
 from types import ModuleType
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -57,6 +58,16 @@ def tensor(name: str, value: object) -> None:
         raise TypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}")
 
 
+def validation(value: Any) -> tuple[Any, Any, Any]:
+    """Return the inputs, the targets, and the lengths or None."""
+    if not isinstance(value, tuple | list) or len(value) not in (2, 3):
+        got = f"{len(value)} items" if isinstance(value, tuple | list) else type(value).__name__
+        raise TypeError(
+            f"validation must be (inputs, targets) or (inputs, targets, lengths), got {got}"
+        )
+    return value[0], value[1], value[2] if len(value) == 3 else None
+
+
 def finite(name: str, values: Tensor, *, allow_nan: bool = False) -> None:
     if (
         values.is_meta or values.detach().sum().isfinite()
@@ -90,11 +101,18 @@ def _memory_limit(device: torch.device | None) -> float:
     if device is not None and device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
     if not hasattr(os, "sysconf"):
-        return math.inf
+        return _windows_memory()
     limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     container = Path("/sys/fs/cgroup/memory.max")
     text = container.read_text().strip() if container.exists() else ""
     return min(limit, int(text)) if text.isdigit() else limit
+
+
+def _windows_memory() -> float:
+    """The status is a MEMORYSTATUSEX: its own size and a load in 32 bits, then the total memory."""
+    status = (ctypes.c_uint64 * 8)(64)
+    library = getattr(ctypes, "windll", None)
+    return status[1] if library and library.kernel32.GlobalMemoryStatusEx(status) else math.inf
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

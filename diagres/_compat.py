@@ -17,6 +17,7 @@ from diagres.models import ESN
 from diagres.ops.lengths import Lengths
 from diagres.readouts import Ridge, passes, policy, solvers
 from diagres.readouts.distributed import Group
+from diagres.readouts.notes import Notes
 from diagres.readouts.statistics import Factor, Moments, Statistics, StatisticsClass
 from diagres.reservoirs import DenseReservoir, DiagonalReservoir, Reservoir
 
@@ -65,7 +66,7 @@ def fit_statistics(
     outcome, _ = problem.collect(
         lambda wanted, _: (_in_basis(summarise(wanted), penalty_basis), None), count, solve=solve
     )
-    self._adopt(outcome)
+    self._adopt(outcome, self._notes if resume else Notes())
 
 
 def resolve(
@@ -261,9 +262,9 @@ def install() -> None:
         (models, "streaming"): {
             "TrainingPass": TrainingPass,
             "starting_states": _starting_states,
-            "predict": lambda model, inputs, state, teacher=None: predict.predict(
+            "predict": lambda model, inputs, state, teacher=None: torch.no_grad()(predict.run)(
                 model._network, inputs, state, teacher
-            ),
+            )[:2],
         },
         (models, "closed_loop"): {
             "generate": lambda model, prefix, steps: ESN.generate(model, prefix, steps),

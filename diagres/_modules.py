@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from diagres import _checks
-from diagres._types import Array
+from diagres._arrays import real_tensor
+from diagres._types import Array, Data
 
 Device = torch.device | str | int | None
 
@@ -30,15 +31,13 @@ def placed(values: Array, device: Device, dtype: torch.dtype) -> Tensor:
     return torch.empty(source.shape, device=device, dtype=dtype).copy_(source)
 
 
-def to_float64(name: str, values: Array) -> Tensor:
-    """Read a finite real array, tensor, list or sparse matrix as a float64 tensor on the CPU."""
+def to_float64(name: str, values: Data, *, check: bool = True) -> Tensor:
+    """Read finite real numbers, or a sparse matrix of them, as a float64 tensor on the CPU."""
     if hasattr(values, "toarray"):
         values = values.toarray()
-    result = values if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
-    result = result.detach().to_dense()
-    if result.is_complex():
-        raise TypeError(f"{name} must be real, got {result.dtype}")
-    _checks.finite(name, result := result.to("cpu", torch.float64))
+    result = real_tensor(name, values).detach().to_dense().to("cpu").double()
+    if check:
+        _checks.finite(name, result)
     return result
 
 

@@ -1,19 +1,82 @@
-"""Keep torch's global shortcuts out of arithmetic that cannot afford them."""
+"""Keep torch's global shortcuts out of arithmetic that cannot afford them.
+
+A ridge readout has large weights that cancel, so it magnifies any rounding before it.
+"""
 
 import contextlib
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 
 import torch
 
+_NOTHING = contextlib.nullcontext()
+_MATMULS = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
+
 
 def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[object]:
-    if device.type == "meta":  # which autocast refuses
-        return contextlib.nullcontext()
+    if device.type == "meta" or not torch.is_autocast_enabled(device.type):
+        return _NOTHING
     return torch.autocast(device.type, enabled=False)
 
 
 @contextlib.contextmanager
-def exact(device: torch.device) -> Iterator[None]:
-    """No graph, and no autocast: a closed-form fit cannot recover from rounded features."""
-    with torch.no_grad(), without_autocast(device):
+def full_precision(device: torch.device) -> Iterator[None]:
+    """No autocast, and no TF32 or bfloat16 inside float32 products."""
+    with without_autocast(device), _NOTHING if torch.compiler.is_compiling() else _FULL_PRODUCTS:
         yield
+
+
+@contextlib.contextmanager
+def exact(device: torch.device) -> Iterator[None]:
+    """`full_precision`, and no graph."""
+    with torch.no_grad(), full_precision(device):
+        yield
+
+
+def widest_dtype(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+class _FullProducts:
+    """The setting belongs to the process, so the last thread to leave restores it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._restore: Callable[[], None] | None = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._restore = _raise_matmul_precision()
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users and self._restore:
+                self._restore()
+
+
+def _raise_matmul_precision() -> Callable[[], None] | None:
+    """Return a function that undoes the change, if there was one."""
+    before = [matmul.fp32_precision for matmul in _MATMULS]
+    if set(before) <= {"ieee", "none"}:
+        return None
+    try:  # torch has two ways to say it, and refuses to work if they disagree
+        overall = torch.get_float32_matmul_precision()
+        torch.set_float32_matmul_precision("highest")
+    except RuntimeError:
+        overall = None
+    for matmul in _MATMULS:
+        matmul.fp32_precision = "ieee"
+
+    def restore() -> None:
+        if overall is not None:
+            torch.set_float32_matmul_precision(overall)
+        for matmul, value in zip(_MATMULS, before, strict=True):
+            matmul.fp32_precision = value
+
+    return restore
+
+
+_FULL_PRODUCTS = _FullProducts()

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from diagres import _checks
+from diagres._warnings import DiagresWarning, DivergenceWarning, warn
 from diagres.models import ESN
 from diagres.reservoirs import DiagonalReservoir
 
@@ -61,9 +62,10 @@ class _Recipe:
         )
         model = ESN(reservoir, 1, self.features, self.penalty * fitted_steps)
         washout = min(200, fitted_steps // 10)
-        model.fit(values[: fitted_steps - 1], values[1:fitted_steps], washout, progress=False)
         prefixes = [values[max(0, origin - 2000) : origin] for origin in origins]
-        future = mean + scale * model.generate(prefixes, steps)[..., 0]
+        with warnings.catch_warnings(action="ignore", category=DiagresWarning):  # one of many
+            model.fit(values[: fitted_steps - 1], values[1:fitted_steps], washout, progress=False)
+            future = mean + scale * model.generate(prefixes, steps)[..., 0]
         return (
             future.cumsum(1) + series[[o - 1 for o in origins], None]
             if self.differences
@@ -119,7 +121,7 @@ def warn_if_diverging(series: Tensor, future: Tensor) -> None:
     if outside.any():
         step = int(outside.int().argmax()) + 1
         message = f"the forecast diverges: it is far outside the data from step {step}"
-        warnings.warn(f"{message}; use a shorter horizon", stacklevel=2)
+        warn(DivergenceWarning, f"{message}; use a shorter horizon")
 
 
 def write_csv(path: Path, name: str, future: Tensor) -> None:

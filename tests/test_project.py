@@ -1,11 +1,14 @@
 """The project as a whole: its imports, its documents and its scripts."""
 
+import ctypes
 import doctest
 import importlib
 import inspect
 import json
+import os
 import re
 import sys
+from types import SimpleNamespace
 
 import pytest
 
@@ -56,6 +59,19 @@ def test_api_reference_lists_exactly_what_is_public():
         )
         public = importlib.import_module(f"diagres.{package}").__all__
         assert set(re.findall(r"`(\w+)`", cells)) == set(public)
+
+
+def test_the_memory_guard_asks_windows(monkeypatch):
+    def status(buffer):
+        assert buffer[0] == 64
+        buffer[1] = 2 * 10**9
+        return 1
+
+    monkeypatch.delattr(os, "sysconf")
+    windll = SimpleNamespace(kernel32=SimpleNamespace(GlobalMemoryStatusEx=status))
+    monkeypatch.setattr(ctypes, "windll", windll, raising=False)
+    with pytest.raises(diagres.TooLargeError, match=r"there are 2\.0 GB"):
+        diagres.DenseReservoir(1, 10**6)
 
 
 def test_demo(tmp_path):

@@ -1,5 +1,6 @@
 import json
 import os
+import sys
 
 import pytest
 import safetensors.torch
@@ -102,3 +103,56 @@ def test_bad_files(tmp_path):
             diagres.load(path)
     with pytest.raises(TypeError, match="got ReLU"):
         diagres.save(diagres.ESN(diagres.DiagonalReservoir(1, 3), 1, torch.nn.ReLU()), path)
+
+
+def test_an_altered_header_is_noticed(tmp_path):
+    path = tmp_path / "model"
+    diagres.save(diagres.ESN(diagres.DiagonalReservoir(1, 4), 1).fit(noise(9), noise(9)), path)
+    released = (ROOT / "tests/release/format_1/linear.safetensors").read_bytes()
+    for content in (path.read_bytes(), released):
+        for old, new in [
+            (b'"readout.weight":{"dtype":"F32"', b'"readout.weight":{"dtype":"I32"'),
+            (b'"readout.bias":{"dtype', b'"readout.biaz":{"dtype'),
+            (
+                b'"readout.weight":{"dtype":"F32","shape":[4,1]',
+                b'"readout.weight":{"dtype":"F32","shape":[1,4]',
+            ),
+        ]:
+            if old in content:
+                path.write_bytes(content.replace(old, new))
+                with pytest.raises(ValueError, match="not describe a valid"):
+                    diagres.load(path)
+    diagres.save(diagres.Ridge(2, 1).fit(noise(9, 2).float(), noise(9)).half(), path)
+    size = int.from_bytes((content := path.read_bytes())[:8], "little")
+    header = content[8 : 8 + size].replace(b'"F16"', b'"BF16"')
+    path.write_bytes(len(header).to_bytes(8, "little") + header + content[8 + size :])
+    with pytest.raises(ValueError, match=r"saved as torch\.float16"):
+        diagres.load(path)
+
+
+def test_modes_and_frozen_parameters_are_kept(tmp_path):
+    layer = diagres.ReservoirLayer(2, 4).eval()
+    layer.reservoir.requires_grad_(False)
+    assert not any(module.training for module in round_trip(layer, tmp_path / "model").modules())
+    with pytest.raises(TypeError, match=r"\(model, path\)"):
+        diagres.save(tmp_path / "model", layer)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs locks and pipes")
+def test_save_removes_what_a_killed_save_left_and_spares_special_files(tmp_path):
+    import fcntl
+
+    abandoned, busy = (tmp_path / f".diagres-{digit * 16}.tmp" for digit in "01")
+    abandoned.write_bytes(b"half")
+    busy.write_bytes(b"half")
+    with busy.open() as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        diagres.save(diagres.Ridge(2, 2), tmp_path / "model")
+    assert (abandoned.exists(), busy.exists()) == (False, True)
+
+    os.mkfifo(pipe := tmp_path / "pipe")
+    reader = os.open(pipe, os.O_RDONLY | os.O_NONBLOCK)
+    diagres.save(diagres.Ridge(2, 2), pipe)
+    assert len(os.read(reader, 10**5)) == (tmp_path / "model").stat().st_size
+    os.close(reader)
+    assert pipe.is_fifo()

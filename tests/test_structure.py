@@ -20,7 +20,8 @@ LAYERS = [
     {"readouts", "reservoirs", "data"},
     {"ops"},
     {"_modules"},
-    {"_checks", "_precision", "_types"},
+    {"_arrays", "_cache", "_checks", "_files", "_precision"},
+    {"_types", "_warnings"},
 ]
 FILES = {
     ".".join(path.relative_to(base).with_suffix("").parts).removesuffix(".__init__"): path

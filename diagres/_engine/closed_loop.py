@@ -1,41 +1,143 @@
 """Run a network on its own outputs. This is sequential: each step needs the one before."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from diagres import _checks
+from diagres._arrays import Names
+from diagres._engine import health
 from diagres._engine.network import Network
-from diagres._engine.predict import predict
+from diagres._engine.predict import run
+from diagres._engine.scaling import Scaling
 from diagres._engine.sequences import Sequences
+from diagres._precision import exact, widest_dtype
 from diagres._types import Data
+from diagres._warnings import DataWarning, warn
+
+_CPU = torch.device("cpu")
+_RECENT_STEPS = 1000  # of the prefix, which with the fitted targets say what range is normal
 
 
-@torch.no_grad()
-def generate(network: Network, prefix: Data, steps: int) -> Tensor:
-    wiring = network.wiring
-    if wiring.input_size not in (0, wiring.output_size):
-        raise ValueError(
-            f"generate feeds outputs back as inputs, so it needs {wiring.output_size} inputs, "
-            f"got {wiring.input_size}; use predict when inputs come from outside"
-        )
-    series = Sequences("prefix", prefix, wiring.output_size)
+class _Plan(NamedTuple):
+    """The prefix as the model meets it, in the user's units."""
+
+    inputs: Sequences
+    teacher: Sequences
+    fed_back: Tensor  # (batch, width): the first free step's leading inputs
+    outside: Tensor  # (batch, steps, width): the other inputs of each free step
+
+
+def generate(network: Network, prefix: Data, steps: int, known: Data | None = None) -> Tensor:
+    wiring, notes = network.wiring, network.readout._notes
+    dtype, device, width = wiring.reservoir.dtype, wiring.reservoir.device, wiring.output_size
+    outside = _outside_inputs(network, known)
+    fed = wiring.input_size - (outside.width if outside else 0)
+    names = notes.input_names[:width] if fed and notes.input_names else notes.target_names
+    series = Sequences("prefix", prefix, width, None, names)
     if not len(series) or int(series.lengths.min()) < 1:
         raise ValueError("prefix must hold at least one step in every sequence, got none")
-    dtype, device = wiring.reservoir.dtype, wiring.reservoir.device
-    size = len(series) * steps * wiring.output_size * dtype.itemsize
+    size = len(series) * steps * (width + wiring.input_size) * dtype.itemsize
     _checks.fits_in_memory("the forecast", size, "generate fewer steps", device)
+    series.warn_if_single_steps()
+    if fed and notes.predicts_next_input is False:
+        warn(
+            DataWarning,
+            "generate feeds each output back as the next input, but the fitted targets were not "
+            "the next inputs; use predict, or pass inputs that come from outside as known=",
+        )
 
-    if wiring.input_size:  # the true output at each step is the next input
-        _, state = predict(network, series.part(slice(-1)), None, series.part(slice(1, None)))
-        output = series.part(slice(-1, None)).padded(dtype, device)[:, 0]
-    else:
-        _, state = predict(network, series.part(slice(None), slice(0)), None, series)
-        output = state[:, :0]
-    _checks.finite("prefix", torch.cat([state, output], 1))
-
-    step = network.custom_step or network.step
-    future = state.new_empty(len(series), steps, wiring.output_size)
-    for t in range(steps):
-        output, state = step(output[:, : wiring.input_size], state)
-        future[:, t] = output
+    plan = _plan(series, outside, fed, steps)
+    with exact(device):
+        inner, scaling = network.in_standard_units()
+        inputs, teacher = plan.inputs.scaled(scaling.inputs), plan.teacher.scaled(scaling.targets)
+        state = run(inner, inputs, None, teacher).final
+        first, future_inputs = (
+            scaling.inputs.columns(part)
+            .to_standard(values.to(device, widest_dtype(device)), dtype)
+            .to(dtype)
+            for part, values in ((slice(fed), plan.fed_back), (slice(fed, None), plan.outside))
+        )
+        _checks.finite("prefix", torch.cat([state, first], 1))
+        future = scaling.targets.to_user(_free_run(inner, scaling, state, first, future_inputs))
+    recent = series.part(slice(-_RECENT_STEPS, None))
+    health.warn_if_diverging(future, notes, recent.rows())
     return future[0] if series.is_single else future
+
+
+def _free_run(
+    network: Network, scaling: Scaling, state: Tensor, fed_back: Tensor, outside: Tensor
+) -> Tensor:
+    step, fed = network.custom_step or network.step, fed_back.shape[1]
+    gain, offset = _loop_units(scaling, fed_back)
+    future = state.new_empty(*outside.shape[:2], network.wiring.output_size)
+    for t, outside_t in enumerate(outside.unbind(1)):
+        output, state = step(torch.cat([fed_back, outside_t], 1), state)
+        future[:, t], fed_back = output, torch.addcmul(offset, gain, output[:, :fed])
+    return future
+
+
+def _loop_units(scaling: Scaling, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The gain and offset that turn a standard output into the same value as a standard input."""
+    fed = like.shape[1]
+    (mean, scale), (target_mean, target_scale) = (units.columns(slice(fed)) for units in scaling)
+    if mean is None or scale is None or target_mean is None or target_scale is None:
+        return like.new_ones(fed), like.new_zeros(fed)
+    return (target_scale / scale).to(like), ((target_mean - mean) / scale).to(like)
+
+
+def _outside_inputs(network: Network, known: Data | None) -> Sequences | None:
+    """The model's input is [series, outside]; with feedback it may be [outside] alone."""
+    wiring, names = network.wiring, network.readout._notes.input_names
+    spare = wiring.input_size - wiring.output_size
+    if known is None:
+        if wiring.input_size and spare:
+            raise ValueError(
+                f"generate feeds outputs back as inputs, so it needs {wiring.output_size} inputs, "
+                f"got {wiring.input_size}; pass inputs that come from outside as known=, or use "
+                "predict"
+            )
+        return None
+
+    def read(width: int) -> Sequences:
+        own: Names = names[-width:] if names else None
+        return Sequences("known", known, width, None, own)
+
+    if spare > 0:
+        try:
+            return read(spare)
+        except ValueError:
+            if not wiring.uses_previous:
+                raise
+    if not (wiring.uses_previous and wiring.input_size):
+        raise ValueError(
+            f"known needs a model whose input is [series, outside], but this one has "
+            f"{wiring.input_size} inputs for {wiring.output_size} outputs"
+        )
+    return read(wiring.input_size)
+
+
+def _plan(series: Sequences, outside: Sequences | None, fed: int, steps: int) -> _Plan:
+    """If the series is an input, the true output at each step is its next value."""
+    lag, batch = (1 if fed else 0), len(series)
+    last = series.part(slice(-1, None), slice(fed)).padded(torch.float64, _CPU)[:, 0]
+    teacher = series.part(slice(lag, None))
+    if outside is None:
+        inputs = series.part(slice(-1 if fed else None), slice(fed))
+        return _Plan(inputs, teacher, last, last.new_zeros(batch, steps, 0))
+
+    # With a lag, the last value of `known` meets the last output, and is not read.
+    spare = outside.lengths - series.lengths - steps if len(outside) == batch else None
+    if spare is None or not ((spare == 0) | (spare == -lag)).all():
+        raise ValueError(
+            f"known must cover the prefix ({series.describe()}) and the {steps} steps after it, "
+            f"got {outside.describe()}"
+        )
+    values, lengths = outside.padded(torch.float64, _CPU), series.lengths - lag
+    past = series.padded(torch.float64, _CPU)[:, : int(lengths.max()), :fed]
+    joined = torch.cat([past, values[:, : past.shape[1]]], -1)
+    times = lengths[:, None] + torch.arange(steps, device=_CPU)
+    future = values[torch.arange(batch, device=_CPU)[:, None], times]
+    _checks.finite("known", torch.cat([values[:, : past.shape[1]], future], 1))
+    return _Plan(Sequences("prefix", joined, joined.shape[-1], lengths), teacher, last, future)

@@ -1,29 +1,31 @@
 """Fit a readout, on one process or several: the choice of path, and the collectives."""
 
 import functools
-import hashlib
+import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from diagres import _checks
-from diagres._engine import direct, state_free, time_split
+from diagres._engine import direct, health, identity, predict, state_free, time_split
+from diagres._engine.network import Network
+from diagres._engine.scaling import Scaling
 from diagres._engine.training import TrainingData, training_data
 from diagres._engine.wiring import Wiring
 from diagres._precision import exact
 from diagres._types import Data
 from diagres.ops.lengths import Lengths
-from diagres.readouts import passes
+from diagres.readouts import passes, solvers
 from diagres.readouts.distributed import Group, failing_together, gather_objects, merge_across
-from diagres.readouts.ridge import Ridge
+from diagres.readouts.notes import Notes
 from diagres.readouts.statistics import Factor, Moments, Statistics, StatisticsClass
 
-Validation = tuple[Data, Data]
+Validation = tuple[Data, Data] | tuple[Data, Data, Lengths | None]
 
 
 def fit(
-    wiring: Wiring,
-    readout: Ridge,
+    network: Network,
     inputs: Data,
     targets: Data,
     *,
@@ -34,23 +36,31 @@ def fit(
     group: Group,
     split: str,
 ) -> None:
+    wiring = network.wiring
     with exact(wiring.reservoir.device):
         with failing_together(group):
             _checks.choice("split", split, ("sequences", "time"))
             data = training_data(
                 wiring, inputs, targets, washout=washout, lengths=lengths, progress=progress
             )
-        _check_same_model(wiring, readout, group, split)
+        identity.check_same_on_all([*network.identity(Scaling()), split], network.readout, group)
+        data = data.surveyed_across(group)
+        scaling = data.own_scaling(wiring) if network.standardizer else Scaling()
+        data = data.scaled(scaling)
         if split == "time" and group is not None:
             data = time_split.continue_previous_pieces(wiring, data, group)
         _check_samples(data, washout, group)
-        held_out = _held_out(wiring, readout, validation, washout, group)
-        _learn(wiring, readout, data, group, validation=held_out)
+        held_out = _held_out(network, validation, washout, data.notes(), scaling, group)
+        _learn(network, data, scaling, group, validation=held_out[1] if held_out else None)
+        _check_saturation(wiring, data)
+        if held_out:
+            _check_feedback(network, *held_out, group)
+        elif network.readout.search is not None:
+            health.warn_if_repeated(data, network.readout.in_features)
 
 
 def partial_fit(
-    wiring: Wiring,
-    readout: Ridge,
+    network: Network,
     inputs: Data,
     targets: Data,
     *,
@@ -61,6 +71,7 @@ def partial_fit(
     progress: bool,
     group: Group,
 ) -> Tensor:
+    wiring, readout = network.wiring, network.readout
     with exact(wiring.reservoir.device):
         with failing_together(group):
             data = training_data(
@@ -70,20 +81,31 @@ def partial_fit(
                 washout=washout,
                 lengths=lengths,
                 state=state,
+                earlier=readout._notes,
                 progress=progress,
             )
-        _check_same_model(wiring, readout, group)
-        final = _learn(wiring, readout, data, group, resume=True, solve=solve)
+        data, scaling = data.surveyed_across(group), network.scaling
+        is_first = readout.statistics is None
+        # Later pieces keep the first one's scaling, which is in the states and the statistics.
+        if network.standardizer and is_first and (state is None or not readout._notes.steps):
+            scaling = data.own_scaling(wiring)
+        identity.check_same_on_all(network.identity(scaling), readout, group)
+        data = data.scaled(scaling)
+        final = _learn(network, data, scaling, group, resume=True, solve=solve)
+        if is_first:
+            _check_saturation(wiring, data)
     return final[0] if data.inputs.is_single else final
 
 
-def solve(
-    wiring: Wiring, readout: Ridge, validation: Validation | None, washout: int, group: Group
-) -> None:
+def solve(network: Network, validation: Validation | None, washout: int, group: Group) -> None:
+    wiring, readout, parts = network.wiring, network.readout, network.identity(network.scaling)
     with exact(wiring.reservoir.device):
-        _check_same_model(wiring, readout, group)
-        held_out = _held_out(wiring, readout, validation, washout, group)
-        readout._solve_stored(held_out, wiring.penalty_basis, group)
+        identity.check_same_on_all(parts, readout, group)
+        held_out = _held_out(network, validation, washout, readout._notes, network.scaling, group)
+        readout._solve_stored(held_out[1] if held_out else None, wiring.penalty_basis, group)
+        identity.warn_if_other_source(readout, identity.source_digest(parts))
+        if held_out:
+            _check_feedback(network, *held_out, group)
 
 
 def summarise(
@@ -103,15 +125,20 @@ def summarise(
 
 
 def _learn(
-    wiring: Wiring,
-    readout: Ridge,
+    network: Network,
     data: TrainingData,
+    scaling: Scaling,
     group: Group,
     *,
     resume: bool = False,
     solve: bool = True,
     validation: Statistics | None = None,
 ) -> Tensor:
+    wiring, readout = network.wiring, network.readout
+    digest = identity.source_digest(network.identity(scaling))
+    with failing_together(group):
+        if resume:
+            identity.check_same_source(readout, digest)
     problem = readout._problem(
         wiring.reservoir.dtype,
         resume=resume,
@@ -121,7 +148,10 @@ def _learn(
     )
     source = functools.partial(summarise, wiring, data, readout.in_features)
     outcome, final = problem.collect(source, data.count, solve=solve)
-    readout._adopt(outcome)
+    notes = data.notes().after(readout._notes) if resume else data.notes()
+    readout._adopt(outcome, replace(notes, source=digest))
+    if network.standardizer:
+        network.standardizer.adopt(scaling)
     return final
 
 
@@ -136,37 +166,57 @@ def _check_samples(data: TrainingData, washout: int, group: Group) -> None:
 
 
 def _held_out(
-    wiring: Wiring, readout: Ridge, validation: Validation | None, washout: int, group: Group
-) -> Statistics | None:
-    """Summarise the validation data, of which any process may hold none."""
+    network: Network,
+    validation: Validation | None,
+    washout: int,
+    training: Notes,
+    scaling: Scaling,
+    group: Group,
+) -> tuple[TrainingData, Statistics] | None:
+    """Check and summarise the validation data, of which any process may hold none."""
     if not any(gather_objects(validation is not None, group)):
         return None
+    wiring, width = network.wiring, network.readout.in_features
     with failing_together(group):
-        if validation is not None and not (
-            isinstance(validation, tuple | list) and len(validation) == 2
-        ):
-            raise TypeError(
-                f"validation must be (inputs, targets), got {type(validation).__name__}"
-            )
-        inputs, targets = validation or ([], [])
-        data = training_data(wiring, inputs, targets, washout=washout, prefix="validation ")
-        local, _ = summarise(wiring, data, readout.in_features, Factor)
+        inputs, targets, lengths = _checks.validation(
+            ([], []) if validation is None else validation
+        )
+        data = training_data(
+            wiring,
+            inputs,
+            targets,
+            washout=washout,
+            lengths=lengths,
+            earlier=training,
+            prefix="validation ",
+        ).scaled(scaling)
+        local, _ = summarise(wiring, data, width, Factor)
     _check_samples(data, washout, group)
-    columns = readout.in_features + wiring.output_size
-    statistics = merge_across(local, columns, wiring.reservoir.device, group)
+    statistics = merge_across(local, width + wiring.output_size, wiring.reservoir.device, group)
     if statistics is None or not statistics.squares().isfinite().all():
         raise ValueError("validation must give finite features and at least one target")
-    return statistics
+    return data, statistics
 
 
-def _check_same_model(wiring: Wiring, readout: Ridge, group: Group, *options: str) -> None:
-    """Statistics of different reservoirs would merge into a readout that fits none of them."""
-    if group is None:
+def _check_saturation(wiring: Wiring, data: TrainingData) -> None:
+    if data.count and wiring.linear_reservoir is None:
+        inputs, targets = data.read(health.sample_block(data.inputs))
+        drive = wiring.drive(inputs, targets.to(inputs.dtype))
+        advice = "pass standardize=True to the ESN, scale the data"
+        health.warn_if_saturated(wiring.reservoir, wiring.features, drive, advice)
+
+
+def _check_feedback(
+    network: Network, data: TrainingData, statistics: Statistics, group: Group
+) -> None:
+    """Validation is scored with the true previous outputs, which `predict` will not have."""
+    wiring, readout = network.wiring, network.readout
+    if not wiring.uses_previous:
         return
-    description = (readout.settings(), wiring.increment, wiring.feedback, options)
-    digest = hashlib.sha256(repr(description).encode())
-    for module in (wiring.reservoir, wiring.features):
-        for tensor in () if module is None else module.state_dict().values():
-            digest.update(tensor.cpu().contiguous().flatten().view(torch.uint8).numpy().tobytes())
-    if len(set(gather_objects(digest.digest(), group))) > 1:
-        raise ValueError("every process must hold the same model; give them one seed and settings")
+    squares = predict.free_running_squares(Network(wiring, readout), data)
+    free = sum(gather_objects(squares, group)) / statistics.count / wiring.output_size
+    forced = solvers.mean_squared_errors(
+        statistics, readout.weight[None].to(torch.float64), readout.bias[None].to(torch.float64)
+    )
+    variance = statistics.squares()[readout.in_features :].mean() / statistics.count
+    health.warn_if_feedback_fails(*(math.sqrt(mean) for mean in (free, forced[0], variance)))

@@ -1,12 +1,15 @@
 """A wiring with its fitted readout: the differentiable arithmetic of an ESN."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 
 import torch
 from torch import Tensor
 
+from diagres._engine.identity import Part, source_digest
+from diagres._engine.scaling import Scaling, Standardizer
 from diagres._engine.wiring import Wiring
+from diagres._modules import is_customised
 from diagres.ops.lengths import Lengths, checked_lengths, valid_steps
 from diagres.readouts.ridge import Ridge
 
@@ -20,8 +23,33 @@ class Network:
 
     wiring: Wiring
     readout: Ridge
+    standardizer: Standardizer | None = None
     custom_forward: Forward | None = None
     custom_step: Step | None = None
+
+    @property
+    def scaling(self) -> Scaling:
+        return self.standardizer.scaling if self.standardizer else Scaling()
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a kernel may stand in for `forward`, `step` and the readout."""
+        is_custom = self.custom_forward or self.custom_step or self.standardizer
+        return not (is_custom or is_customised(self.readout, Ridge))
+
+    def in_standard_units(self) -> tuple["Network", Scaling]:
+        """Take the scaling out, for the caller to apply once. A user's own code needs it inside."""
+        if self.standardizer is None or self.custom_forward or self.custom_step:
+            return self, Scaling()
+        return replace(self, standardizer=None), self.scaling
+
+    def identity(self, scaling: Scaling) -> list[Part]:
+        """All that shapes the readout's columns and its goal."""
+        parts = [getattr(self.wiring, field.name) for field in fields(self.wiring)]
+        return [*parts, self.standardizer is not None, *scaling.inputs, *scaling.targets]
+
+    def source_digest(self) -> str:
+        return source_digest(self.identity(self.scaling))
 
     def forward(
         self, inputs: Tensor, state: Tensor, lengths: Lengths | None, teacher: Tensor | None
@@ -37,17 +65,22 @@ class Network:
         if wiring.uses_previous and teacher is None:
             outputs, final = self.run_freely(inputs, state, lengths)
         else:
+            scaling, dtype = self.scaling, wiring.reservoir.dtype
+            inputs = scaling.inputs.to_standard(inputs, dtype)
+            teacher = None if teacher is None else scaling.targets.to_standard(teacher, dtype)
             columns, final = wiring.run_forced(inputs, state, lengths, teacher)
-            outputs = wiring.outputs(inputs, self.readout(columns))
+            outputs = scaling.targets.to_user(wiring.outputs(inputs, self.readout(columns)))
         return outputs if lengths is None else outputs.masked_fill(padding, 0), final
 
     def step(self, input_t: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        wiring, reservoir = self.wiring, self.wiring.reservoir
+        wiring, reservoir, scaling = self.wiring, self.wiring.reservoir, self.scaling
+        input_t = scaling.inputs.to_standard(input_t, state.dtype)
         own, previous = state[..., : reservoir.state_size], state[..., reservoir.state_size :]
         own = reservoir.step(wiring.drive(input_t, previous), own)
         columns = wiring.columns(own[..., : reservoir.hidden_size], input_t, previous)
         output = wiring.outputs(input_t, self.readout(columns))
-        return output, torch.cat([own, output], -1) if wiring.uses_previous else own
+        state = torch.cat([own, output], -1) if wiring.uses_previous else own
+        return scaling.targets.to_user(output), state
 
     def run_freely(
         self, inputs: Tensor, state: Tensor, lengths: Tensor | None

@@ -8,8 +8,11 @@ from torch import Tensor, nn
 
 from diagres import _checks
 from diagres import features as feature_maps
+from diagres._engine import health
 from diagres._engine.blocks import fold_blocks
+from diagres._engine.identity import Part
 from diagres._engine.sequences import Block, Sequences, block_rows, starting_states
+from diagres._precision import widest_dtype
 from diagres.ops.lengths import valid_steps
 from diagres.reservoirs import Reservoir
 from diagres_kernels.layout import last_valid
@@ -47,13 +50,21 @@ class Pooling:
             peaks[rows], lasts[rows] = peaks[rows].maximum(peak), last.to(lasts.dtype)
             return pooled, final
 
-        empty = initial.new_zeros(3, len(data), self.width, dtype=torch.float64)
+        empty = initial.new_zeros(3, len(data), self.width, dtype=widest_dtype(reservoir.device))
         empty[1] = -torch.inf
         rows = block_rows(max(self.width, reservoir.state_size))
         totals, peaks, lasts = fold_blocks(advance, empty, data, initial, rows=rows)[0]
         pooled = self._join(totals / data.lengths.to(totals)[:, None], peaks, lasts)
         _checks.finite("the pooled features", pooled)
         return pooled
+
+    def identity(self) -> list[Part]:
+        return [self.reservoir, self.features, *self.names]
+
+    def warn_if_saturated(self, data: Sequences) -> None:
+        reservoir = self.reservoir
+        sample = data.read(health.sample_block(data), reservoir.dtype, reservoir.device)
+        health.warn_if_saturated(reservoir, self.features, sample, "scale the data")
 
     def _of_block(
         self, inputs: Tensor, state: Tensor | None, lengths: Tensor
@@ -63,7 +74,7 @@ class Pooling:
         values = feature_maps.apply(self.features, self.reservoir, states)
         lengths = lengths.to(values.device)
         padding = ~valid_steps(lengths, inputs.shape[1])[..., None]
-        total = values.masked_fill(padding, 0).sum(1, dtype=torch.float64)
+        total = values.masked_fill(padding, 0).sum(1, dtype=widest_dtype(values.device))
         peak = values.masked_fill(padding, -torch.inf).amax(1)
         return total, peak, last_valid(values, values[:, 0], lengths), final
 

@@ -1,14 +1,19 @@
 """Users' sequences in any accepted form, read in blocks of bounded size."""
 
+import copy
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from diagres import _checks
+from diagres._arrays import Names, by_name, column_names, real_array, real_tensor
+from diagres._engine.scaling import Units
 from diagres._types import Array, Data
+from diagres._warnings import DataWarning, warn
 from diagres.ops.lengths import Lengths, checked_lengths, valid_steps
 from diagres.reservoirs import Reservoir
 
@@ -28,6 +33,13 @@ class Block(NamedTuple):
     def ragged_lengths(self) -> Tensor | None:
         return None if int(self.lengths.min()) == self.steps else self.lengths
 
+    @property
+    def selection(self) -> slice | list[int]:
+        """The indices, as a slice if they are consecutive: that needs no copy and no gather."""
+        indices = self.indices.tolist()
+        is_run = indices == list(range(indices[0], indices[0] + len(indices)))
+        return slice(indices[0], indices[-1] + 1) if is_run else indices
+
     def valid(self, device: torch.device) -> Tensor:
         return valid_steps(self.lengths.to(device), self.steps)
 
@@ -35,9 +47,21 @@ class Block(NamedTuple):
 class Sequences:
     """One sequence, a batch, or a list of sequences. Arrays are read only a block at a time."""
 
-    def __init__(self, name: str, data: Data, width: int, lengths: Lengths | None = None) -> None:
-        self.name, self.width = name, width
+    def __init__(
+        self,
+        name: str,
+        data: Data,
+        width: int,
+        lengths: Lengths | None = None,
+        names: Names = None,
+        hint: str = "",
+    ) -> None:
+        """Data frames give their columns ``names``. ``hint`` ends the error for a wrong shape."""
+        self.name, self.width, self.units, self._hint = name, width, Units(), hint
+        data = _unboxed(data)
         self.is_list = _is_list_of_sequences(data, width)
+        first = data[0] if self.is_list and isinstance(data, Sequence) and data else data
+        self.names = list(names) if names else column_names(first)
         self.items: Any  # a list of arrays (time, width), or one array (batch, time, width)
         if self.is_list and isinstance(data, Sequence):
             if lengths is not None:
@@ -61,7 +85,15 @@ class Sequences:
         if not torch.equal(self.lengths, other.lengths):
             raise ValueError(
                 f"{other.name} must have the same sequences and steps as {self.name}: "
-                f"expected {self._describe()}, got {other._describe()}"
+                f"expected {self.describe()}, got {other.describe()}"
+            )
+
+    def warn_if_single_steps(self) -> None:
+        if self.is_list and len(self) > 2 and bool((self.lengths == 1).all()):
+            warn(
+                DataWarning,
+                f"{self.name} is a list of {len(self)} sequences of one step each, between which "
+                "the model remembers nothing; if it is one series, join it with numpy.concatenate",
             )
 
     def blocks(self, rows: int, cut: int = 0, sequences: int | None = None) -> Iterator[Block]:
@@ -79,15 +111,23 @@ class Sequences:
                 yield Block(group, start, steps, remaining.clamp(max=steps))
                 start += steps
 
+    def scaled(self, units: Units) -> "Sequences":
+        """Return the same data, which `read` then gives in standard units."""
+        result = copy.copy(self)
+        result.units = units
+        return result
+
     def read(self, block: Block, dtype: torch.dtype, device: torch.device) -> Tensor:
         """Return a copy of the block, (sequences, steps, width), padded with zeros."""
         window = slice(block.start, block.start + block.steps)
+        exact = dtype if self.units.mean is None else self.units.mean.dtype
         if self.is_list:
-            parts = [
-                _tensor(self.items[i][window]).to(device, dtype) for i in block.indices.tolist()
-            ]
-            return torch.nn.utils.rnn.pad_sequence(parts, batch_first=True)
-        values = _tensor(self.items[block.indices.tolist(), window]).to(device, dtype)
+            parts = [real_tensor(self.name, self.items[i][window]) for i in block.indices.tolist()]
+            home = parts[0].device  # so that a list on the host is sent in one piece
+            values = pad_sequence([part.to(home, exact) for part in parts], batch_first=True)
+        else:
+            values = real_tensor(self.name, self.items[block.selection, window])
+        values = self.units.to_standard(values.to(device, exact, copy=True), dtype)
         if block.ragged_lengths is not None:
             values.masked_fill_(~block.valid(device)[..., None], 0)
         return values
@@ -101,8 +141,15 @@ class Sequences:
 
     def padded(self, dtype: torch.dtype, device: torch.device) -> Tensor:
         """Read everything at once, (sequences, longest, width)."""
-        everything = Block(torch.arange(len(self)), 0, int(self.lengths.max()), self.lengths)
+        everything = Block(
+            torch.arange(len(self), device="cpu"), 0, int(self.lengths.max()), self.lengths
+        )
         return self.read(everything, dtype, device)
+
+    def rows(self) -> Tensor:
+        """Every real step, (steps, width), in float64 on the CPU."""
+        values = self.padded(torch.float64, torch.device("cpu"))
+        return values[valid_steps(self.lengths, values.shape[1])]
 
     def like(self, width: int, dtype: torch.dtype, device: torch.device) -> "Sequences":
         """Return zeroed sequences of the same form, to `write` results into."""
@@ -121,29 +168,28 @@ class Sequences:
             for index, length, row in rows:
                 self.items[index][block.start : block.start + length] = row[:length]
             return
-        values = values.masked_fill(~block.valid(values.device)[..., None], 0).to(self.items.dtype)
-        self.items[block.indices, block.start : block.start + block.steps] = values
+        if block.ragged_lengths is not None:
+            values = values.masked_fill(~block.valid(values.device)[..., None], 0)
+        window = slice(block.start, block.start + block.steps)
+        self.items[block.selection, window] = values.to(self.items.dtype)
 
     def unwrap(self) -> Tensor | list[Tensor]:
         return self.items[0] if self.is_single else self.items
 
     def _array(self, name: str, data: object, max_rank: int) -> Tensor | np.ndarray:
-        try:
-            array = data.detach() if isinstance(data, Tensor) else np.asarray(data)
-        except ValueError as error:
-            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-        if array.is_complex() if isinstance(array, Tensor) else array.dtype.kind not in "biuf":
-            raise TypeError(f"{name} must hold real numbers, got {array.dtype}")
+        array = real_array(name, by_name(name, data, self.names))
+        array = array.detach() if isinstance(array, Tensor) else array
         if array.ndim == 1 and self.width == 1:
             array = array[:, None]
         if not 2 <= array.ndim <= max_rank or array.shape[-1] != self.width:
             batched = f" or (batch, time, {self.width})" if max_rank == 3 else ""
             raise ValueError(
                 f"{name} must have shape (time, {self.width}){batched}, got {tuple(array.shape)}"
+                + self._hint
             )
         return array
 
-    def _describe(self) -> str:
+    def describe(self) -> str:
         shown = ", ".join(map(str, self.lengths[:8].tolist())) + (", ..." if len(self) > 8 else "")
         return f"{len(self)} of length {shown}"
 
@@ -176,10 +222,9 @@ def _is_list_of_sequences(data: Data, width: int) -> bool:
     return getattr(first, "ndim", 0) > 0
 
 
-def _tensor(array: Tensor | np.ndarray) -> Tensor:
-    if isinstance(array, Tensor):
-        return array
-    # The copy settles byte order, negative strides and read-only memory maps.
-    return torch.from_numpy(
-        np.array(array, np.float32 if array.dtype == np.float32 else np.float64)
-    )
+def _unboxed(data: Data) -> Data:
+    """An object array or a pandas Series may hold sequences of different lengths."""
+    if getattr(data, "dtype", None) == np.dtype(object) and getattr(data, "ndim", 0) == 1:
+        items = list(np.asarray(data))
+        return items if items and np.ndim(items[0]) else data
+    return data

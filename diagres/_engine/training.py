@@ -1,15 +1,21 @@
 """Training data, checked once so that the costly passes can trust it."""
 
+import functools
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from diagres import _checks
+from diagres._arrays import warn_if_reordered
+from diagres._engine.scaling import Scaling
 from diagres._engine.sequences import Block, Sequences, block_rows, starting_states
+from diagres._engine.survey import Survey
 from diagres._engine.wiring import Wiring
 from diagres._types import Data
 from diagres.ops.lengths import Lengths
+from diagres.readouts.distributed import Group, gather_objects
+from diagres.readouts.notes import Notes
 
 _MAX_NARROW_ROWS = 1 << 18
 
@@ -21,6 +27,8 @@ class TrainingData:
     washout: int
     initial: Tensor  # (sequences, state_size), with the model's dtype and device
     last_gap: int = -1  # the latest step at which a target is missing
+    # Of the inputs, the targets, and how far each target is from the next input.
+    surveys: tuple[Survey, ...] = ()
     progress: bool = False
 
     @property
@@ -42,6 +50,34 @@ class TrainingData:
         inputs = self.inputs.read(block, dtype, device)
         return inputs, self.targets.read(block, torch.float64, device)
 
+    def surveyed_across(self, group: Group) -> "TrainingData":
+        shares = zip(*gather_objects(self.surveys, group), strict=True)
+        return replace(self, surveys=tuple(functools.reduce(Survey.merged, s) for s in shares))
+
+    def own_scaling(self, wiring: Wiring) -> Scaling:
+        inputs, targets, _ = (survey.units(self.initial.device) for survey in self.surveys)
+        return Scaling(inputs, inputs if wiring.increment else targets)  # which adds the two
+
+    def scaled(self, scaling: Scaling) -> "TrainingData":
+        inputs, targets = self.inputs.scaled(scaling.inputs), self.targets.scaled(scaling.targets)
+        return replace(self, inputs=inputs, targets=targets)
+
+    def notes(self) -> Notes:
+        _, targets, misses = self.surveys
+        if not targets.present.all():
+            return Notes()
+        miss = torch.hypot(misses.deviation, misses.mean)
+        is_known = len(miss) and misses.present.min() >= 16
+        return Notes(
+            input_names=self.inputs.names,
+            target_names=self.targets.names,
+            steps=int(targets.present.min()),
+            lowest=targets.lowest.tolist(),
+            highest=targets.highest.tolist(),
+            # Inputs with added noise, a usual way to steady a closed loop, still count.
+            predicts_next_input=bool((miss <= targets.deviation / 2).all()) if is_known else None,
+        )
+
 
 def training_data(
     wiring: Wiring,
@@ -51,13 +87,18 @@ def training_data(
     washout: int,
     lengths: Lengths | None = None,
     state: Tensor | None = None,
+    earlier: Notes | None = None,
     progress: bool = False,
     prefix: str = "",
 ) -> TrainingData:
-    """``prefix`` goes before the arguments' names in errors."""
-    x = Sequences(prefix + "inputs", inputs, wiring.input_size, lengths)
-    y = Sequences(prefix + "targets", targets, wiring.output_size, lengths)
+    """Columns are matched to those of ``earlier`` data. ``prefix`` goes before names in errors."""
+    earlier = earlier or Notes()
+    x = wiring.input_sequences(prefix + "inputs", inputs, lengths, earlier.input_names)
+    y = Sequences(prefix + "targets", targets, wiring.output_size, lengths, earlier.target_names)
     x.check_aligned(y)
+    warn_if_reordered(inputs, targets)
+    if state is None:
+        x.warn_if_single_steps()
     data = TrainingData(
         inputs=x,
         targets=y,
@@ -69,14 +110,29 @@ def training_data(
 
 
 def checked(wiring: Wiring, data: TrainingData) -> TrainingData:
-    """Read everything once, so that bad values are found before the costly work."""
-    last_gap = -1
+    """Survey everything once, so that bad values are found before the costly work."""
+    device, outputs = data.initial.device, data.targets.width
+    compared = outputs if data.inputs.width >= outputs else 0
+    widths = (data.inputs.width, outputs, compared)
+    survey, last_gap = Survey.empty(sum(widths), device), torch.full((), -1, device=device)
     for block in data.inputs.blocks(data.narrow_rows):
-        block_inputs, block_targets = data.read(block)
-        _checks.finite(data.inputs.name, block_inputs)
-        _checks.finite(data.targets.name, block_targets, allow_nan=True)
-        if len(gaps := block_targets.isnan().nonzero()):
-            last_gap = max(last_gap, block.start + int(gaps[:, 1].max()))
-    if last_gap >= 0 and wiring.uses_previous:
+        x, y = (part.read(block, torch.float64, device) for part in (data.inputs, data.targets))
+        steps = torch.arange(block.start, block.start + block.steps, device=device)
+        last_gap = last_gap.maximum(torch.where(torch.isnan(y).any(-1), steps, -1).max())
+        columns = torch.cat([x, y, y[..., :compared]], -1)
+        if block.ragged_lengths is not None:
+            columns.masked_fill_(~block.valid(device)[..., None], torch.nan)
+        misses = columns[..., sum(widths[:2]) :]
+        misses[:, :-1] -= columns[:, 1:, :compared]
+        misses[:, -1] = torch.nan
+        survey = survey.merged(Survey.from_columns(columns.flatten(0, 1).T.contiguous()))
+
+    surveys, gap = survey.split(*widths), int(last_gap)
+    if (surveys[0].present < data.inputs.lengths.sum()).any():
+        raise ValueError(f"{data.inputs.name} must be finite, got nan")
+    for part, described in zip((data.inputs, data.targets), surveys, strict=False):
+        extremes = torch.stack([described.lowest, described.highest])[:, described.present > 0]
+        _checks.finite(part.name, extremes, allow_nan=part is data.targets)
+    if gap >= 0 and wiring.uses_previous:
         raise ValueError("targets must have no NaN when they are fed back, got nan")
-    return replace(data, last_gap=last_gap)
+    return replace(data, last_gap=gap, surveys=tuple(surveys))

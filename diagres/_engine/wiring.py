@@ -7,6 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from diagres import features as feature_maps
+from diagres._arrays import Names
+from diagres._engine.sequences import Sequences
+from diagres._modules import is_customised
+from diagres._types import Data
+from diagres.ops.lengths import Lengths
 from diagres.reservoirs import DiagonalReservoir, Reservoir
 from diagres_kernels.layout import last_valid
 
@@ -55,9 +60,10 @@ class Wiring:
     @property
     def linear_reservoir(self) -> DiagonalReservoir | None:
         """The reservoir, if the readout sees its states and they obey the plain recurrence."""
-        if type(self.reservoir) is DiagonalReservoir and self.features is None:
-            return self.reservoir
-        return None
+        reservoir = self.reservoir
+        if type(reservoir) is not DiagonalReservoir or is_customised(reservoir, Reservoir):
+            return None
+        return reservoir if self.features is None else None
 
     @property
     def penalty_basis(self) -> Tensor | None:
@@ -65,6 +71,21 @@ class Wiring:
         if isinstance(self.reservoir, DiagonalReservoir) and self.features is None:
             return self.reservoir.basis
         return None
+
+    def input_sequences(
+        self, name: str, data: Data, lengths: Lengths | None, names: Names
+    ) -> Sequences:
+        return Sequences(name, data, self.input_size, lengths, names, self.width_hint)
+
+    @property
+    def width_hint(self) -> str:
+        """Why fewer inputs are expected than the reservoir takes."""
+        if not self.feedback:
+            return ""
+        return (
+            f"; with feedback, {self.output_size} of the reservoir's {self.reservoir.input_size} "
+            "inputs take the previous output, so its input_size must count both"
+        )
 
     def drive(self, inputs: Tensor, previous: Tensor) -> Tensor:
         return torch.cat([inputs, previous], -1) if self.feedback else inputs

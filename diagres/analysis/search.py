@@ -2,14 +2,19 @@
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from diagres import _checks
+from diagres._arrays import by_name, column_names
 from diagres._modules import to_float64
-from diagres._types import Array
+from diagres._types import Array, Data
+from diagres._warnings import DataWarning, warn
 from diagres.analysis import systems
+from diagres.ops.lengths import Lengths, checked_lengths, valid_steps
 from diagres.readouts.solvers import RidgePath
 from diagres.readouts.statistics import Factor, Moments
 from diagres.reservoirs import DenseReservoir, DiagonalReservoir, Reservoir
@@ -27,16 +32,64 @@ class SearchResult(NamedTuple):
     test_rmse: float
 
 
-def nrmse(predictions: Array, targets: Array) -> float:
-    """The root mean squared error over the targets' standard deviation, for (..., features)."""
-    predicted, true = to_float64("predictions", predictions), to_float64("targets", targets)
+def nrmse(predictions: Data, targets: Data, lengths: Lengths | None = None) -> float:
+    """The root mean squared error over the targets' standard deviation.
+
+    Args:
+        predictions: (..., features), a 1-D series, or a list of sequences.
+        targets: aligned with the predictions. A step with a NaN is left out, as in a fit.
+        lengths: of the sequences in a padded batch.
+
+    Returns:
+        0 if the predictions are perfect, 1 for the targets' mean, infinity if any is not finite.
+
+    Example:
+        >>> nrmse([1.0, 1.0, 7.0], [0.0, 2.0, float("nan")])
+        1.0
+    """
+    pairs = [(predictions, targets)]
+    if _is_ragged(predictions) or _is_ragged(targets):
+        ours, theirs = cast(Sequence[Data], predictions), cast(Sequence[Data], targets)
+        if len(ours) != len(theirs):
+            raise ValueError(f"predictions must hold {len(theirs)} sequences, got {len(ours)}")
+        pairs = list(zip(ours, theirs, strict=True))
+    predicted, true = torch.cat([_paired_rows(*pair, lengths) for pair in pairs], 1)
+    keep = ~true.isnan().any(1)
+    predicted, true = predicted[keep], true[keep]
+    _checks.finite("targets", true)
+    if not len(true):
+        raise ValueError("targets must hold at least one step that is not NaN, got none")
+    if not (variance := true.var(0, correction=0).mean()):
+        warn(DataWarning, "the targets are constant, so the NRMSE has no scale; use the RMSE")
+    if not predicted.isfinite().all():
+        return math.inf
+    return math.sqrt((predicted - true).square().mean() / variance)
+
+
+def _is_ragged(values: Data) -> bool:
+    """Whether a list holds whole sequences, and not the rows of one."""
+    if not isinstance(values, list | tuple) or not values or not hasattr(values[0], "__len__"):
+        return False
+    rank = values[0].ndim if hasattr(values[0], "ndim") else np.ndim(values[0])
+    return rank > 1 or (rank == 1 and len({len(item) for item in values}) > 1)
+
+
+def _paired_rows(predictions: Data, targets: Data, lengths: Lengths | None) -> Tensor:
+    """Return (2, steps, features)."""
+    targets = by_name("targets", targets, column_names(predictions))
+    predicted = to_float64("predictions", predictions, check=False)
+    true = to_float64("targets", targets, check=False)
     predicted, true = (part[:, None] if part.ndim == 1 else part for part in (predicted, true))
     if predicted.shape != true.shape:
         raise ValueError(
             f"predictions must have shape {tuple(true.shape)}, got {tuple(predicted.shape)}"
         )
-    variance = true.flatten(0, -2).var(0, correction=0).mean()
-    return math.sqrt((predicted - true).square().mean() / variance)
+    both = torch.stack([predicted, true])
+    if lengths is None:
+        return both.flatten(1, -2)
+    batch, steps = true.shape[:2]
+    valid = valid_steps(checked_lengths(lengths, batch, steps, true.device), steps)
+    return both.reshape(2, batch, steps, -1)[:, valid]
 
 
 @torch.no_grad()

@@ -22,6 +22,8 @@ def in_float64(module: Module) -> Module:
     for part in result.modules():
         if isinstance(part, DiagonalReservoir):
             part.backend = "auto"
+        if isinstance(part, DenseReservoir):
+            part.train()  # its noise is part of what is analysed
     return result
 
 

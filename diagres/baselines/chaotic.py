@@ -69,6 +69,9 @@ class ChaoticReservoir(Reservoir):
         names = ["input_decay", "feedback_decay", "refractory_decay", "refractoriness", "threshold"]
         return super().settings() | {name: getattr(self, name) for name in names}
 
+    def _tanh_units(self, inputs: Tensor) -> list[Tensor]:
+        return [torch.tanh(inputs @ self.input_weight)]
+
     def _step(self, input_t: Tensor, state: Tensor) -> Tensor:
         x, external, feedback, refractory = state.chunk(4, -1)
         external = self.input_decay * external + input_t.to(self.dtype) @ self.input_weight

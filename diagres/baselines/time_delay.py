@@ -45,6 +45,9 @@ class TimeDelayReservoir(Reservoir):
         names = ["feedback_gain", "inertia", "offset"]
         return super().settings() | {name: getattr(self, name) for name in names}
 
+    def _tanh_units(self, inputs: Tensor) -> list[Tensor]:
+        return [torch.tanh(inputs @ self.input_weight)]
+
     def _step(self, input_t: Tensor, state: Tensor) -> Tensor:
         delayed, latest = state.roll(1, -1)[..., :-1], state[..., -2:-1]
         drive = self.feedback_gain * delayed + input_t.to(self.dtype) @ self.input_weight

@@ -1,5 +1,6 @@
 """Generated benchmark series. All are float64 tensors of shape (time, features)."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -10,6 +11,7 @@ from diagres import _checks
 from diagres._modules import generator
 
 MSO_FREQUENCIES = (0.2, 0.331, 0.42, 0.51, 0.63, 0.74, 0.85, 0.97, 1.08, 1.19, 1.27, 1.32)
+_NARMA = {10: (0.3, 0.05, 0.1), 20: (0.3, 0.05, 0.01), 30: (0.2, 0.04, 0.001)}
 _TRANSIENT = 500  # steps dropped while a chaotic system reaches its attractor
 
 Point = tuple[float, float, float]
@@ -55,21 +57,25 @@ def rossler(steps: int, dt: float = 0.3, seed: int | None = 0) -> Tensor:
 def narma(steps: int, order: int = 10, seed: int | None = 0) -> tuple[Tensor, Tensor]:
     """Inputs u, uniform in [0, 0.5], and targets ``y[t+1]`` of the NARMA system.
 
-    ``y[t+1] = 0.3·y[t] + 0.05·y[t]·Σ y[t-i] + 1.5·u[t-order+1]·u[t] + 0.1``. The system diverges
-    now and then; such inputs are drawn again.
+    ``y[t+1] = a·y[t] + b·y[t]·Σ y[t-i] + 1.5·u[t-order+1]·u[t] + c``, with (a, b, c) as usual:
+    (0.3, 0.05, 0.1); at order 20, (0.3, 0.05, 0.01) inside a tanh; at order 30, (0.2, 0.04, 0.001).
+    The system diverges now and then; such inputs are drawn again.
     """
     steps, order = _checks.integer("steps", steps), _checks.integer("order", order)
-    rng = generator(seed)
+    rng, (a, b, c) = generator(seed), _NARMA.get(order, _NARMA[10])
     for _ in range(20):
         u, y = [0.0] * order + rng.uniform(0, 0.5, steps).tolist(), [0.0] * order
         for t in range(order, order + steps):
-            y.append(y[-1] * (0.3 + 0.05 * sum(y[-order:])) + 1.5 * u[t - order + 1] * u[t] + 0.1)
+            value = y[-1] * (a + b * sum(y[-order:])) + 1.5 * u[t - order + 1] * u[t] + c
+            y.append(math.tanh(value) if order == 20 else value)
             if y[-1] > 10:
                 break
         else:
             both = torch.from_numpy(np.array([u[order:], y[order:]]))
             return both[0, :, None], both[1, :, None]
-    raise ValueError(f"NARMA of order {order} keeps diverging within {steps} steps; lower either")
+    raise ValueError(
+        f"NARMA of order {order} keeps diverging within {steps} steps; use order 10, 20 or 30"
+    )
 
 
 def delay_recall(steps: int, delay: int = 20, seed: int | None = 0) -> tuple[Tensor, Tensor]:

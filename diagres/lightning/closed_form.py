@@ -57,9 +57,7 @@ class ClosedFormModule(SequenceModule):
         self._failure: Exception | None = None
 
     def forward(self, inputs: Tensor, lengths: Tensor | None = None) -> Tensor:
-        # Autocast would round the products of a readout whose weights are large and cancel.
-        with torch.autocast(inputs.device.type, enabled=False):
-            outputs = self.model(inputs.to(self.model.reservoir.dtype), lengths=lengths)
+        outputs = self.model(inputs.to(self.model.reservoir.dtype), lengths=lengths)
         return outputs if self.classifies else outputs[0]
 
     def configure_optimizers(self) -> torch.optim.Optimizer:

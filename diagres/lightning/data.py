@@ -57,7 +57,7 @@ class SeriesData(LightningDataModule):
         batch_size: int = 16,
     ) -> None:
         super().__init__()
-        x, y = to_float64("inputs", inputs), torch.as_tensor(targets).double()
+        x, y = to_float64("inputs", inputs), to_float64("targets", targets, check=False)
         x, y = x.reshape(len(x), -1), y.reshape(len(y), -1)
         if len(x) != len(y):
             raise ValueError(f"targets must have {len(x)} steps like the inputs, got {len(y)}")

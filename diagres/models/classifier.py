@@ -9,15 +9,21 @@ from torch import Tensor, nn
 
 from diagres import _checks
 from diagres import features as feature_maps
+from diagres._arrays import Names
+from diagres._engine import identity
 from diagres._engine.pooling import POOLINGS, Pooling
 from diagres._engine.sequences import Sequences
-from diagres._precision import exact
+from diagres._precision import exact, full_precision
 from diagres._types import Array, Data, Settings
 from diagres.ops.lengths import Lengths, checked_lengths
-from diagres.readouts.distributed import Group
+from diagres.readouts.distributed import Group, failing_together, merge_across
+from diagres.readouts.notes import Notes
 from diagres.readouts.policy import Alpha
 from diagres.readouts.ridge import Ridge
+from diagres.readouts.statistics import Statistics
 from diagres.reservoirs import Reservoir
+
+Validation = tuple[Data, Array] | tuple[Data, Array, Lengths | None]
 
 
 class SequenceClassifier(nn.Module):
@@ -64,32 +70,43 @@ class SequenceClassifier(nn.Module):
         batch, steps, _ = inputs.shape
         lengths = [steps] * batch if lengths is None else lengths
         lengths = checked_lengths(lengths, batch, steps, inputs.device)
-        return self.readout(self._pooling.of_batch(inputs, lengths))
+        with full_precision(inputs.device):
+            return self.readout(self._pooling.of_batch(inputs, lengths))
 
-    @torch.no_grad()
     def fit(
         self,
         sequences: Data,
         labels: Array,
         lengths: Lengths | None = None,
-        validation: tuple[Data, Array] | None = None,
+        validation: Validation | None = None,
     ) -> Self:
-        """Fit on a list or a padded batch of sequences, with one class index for each."""
-        held_out = None if validation is None else self._examples(*validation, None)
-        self.readout.fit(*self._examples(sequences, labels, lengths), held_out)
+        """Fit on a list or a padded batch of sequences, with one class index for each.
+
+        ``validation``, (sequences, labels) or (sequences, labels, lengths), chooses alpha.
+        """
+        data = self._sequences(sequences, lengths, None)
+        held_out = self._held_out(validation, data.names)
+        self._learn(data, labels, validation=held_out)
         return self
 
-    @torch.no_grad()
     def partial_fit(
         self, sequences: Data, labels: Array, lengths: Lengths | None = None, *, solve: bool = True
     ) -> Self:
         """Add sequences to those seen so far. ``solve=False`` leaves the solution to `solve`."""
-        self.readout.partial_fit(*self._examples(sequences, labels, lengths), solve=solve)
+        data = self._sequences(sequences, lengths, self.readout._notes.input_names)
+        self._learn(data, labels, resume=True, solve=solve)
         return self
 
-    def solve(self, *, group: Group = None) -> Self:
+    def solve(self, validation: Validation | None = None, *, group: Group = None) -> Self:
         """Solve from all that `partial_fit` has seen; with ``group``, on any of its processes."""
-        self.readout.solve(group=group)
+        parts, readout = self._pooling.identity(), self.readout
+        identity.check_same_on_all(parts, readout, group)
+        with failing_together(group):
+            held_out = self._held_out(validation, readout._notes.input_names)
+        columns = readout.in_features + self.num_classes
+        held_out = merge_across(held_out, columns, self.reservoir.device, group)
+        readout._solve_stored(held_out, None, group)
+        identity.warn_if_other_source(readout, identity.source_digest(parts))
         return self
 
     @torch.no_grad()
@@ -104,7 +121,7 @@ class SequenceClassifier(nn.Module):
 
     def pool(self, sequences: Data, lengths: Lengths | None = None) -> Tensor:
         """Return the pooled features, (sequences, readout.in_features), in bounded memory."""
-        data = Sequences("sequences", sequences, self.reservoir.input_size, lengths)
+        data = self._sequences(sequences, lengths, self.readout._notes.input_names)
         with exact(self.reservoir.device):
             return self._pooling.of_sequences(data)
 
@@ -116,16 +133,53 @@ class SequenceClassifier(nn.Module):
     def _pooling(self) -> Pooling:
         return Pooling(self.reservoir, self.features, self._width, self.pooling)
 
-    def _examples(
-        self, sequences: Data, labels: Array, lengths: Lengths | None
-    ) -> tuple[Tensor, Tensor]:
-        indices = labels.numpy(force=True) if isinstance(labels, Tensor) else np.asarray(labels)
+    def _sequences(self, sequences: Data, lengths: Lengths | None, names: Names) -> Sequences:
+        data = Sequences("sequences", sequences, self.reservoir.input_size, lengths, names)
+        data.warn_if_single_steps()
+        return data
+
+    def _learn(
+        self,
+        data: Sequences,
+        labels: Array,
+        *,
+        resume: bool = False,
+        solve: bool = True,
+        validation: Statistics | None = None,
+    ) -> None:
+        readout, digest = self.readout, identity.source_digest(self._pooling.identity())
+        is_first = not resume or readout.statistics is None
+        if resume:
+            identity.check_same_source(readout, digest)
+        notes = Notes(source=digest, input_names=data.names)
+        x, y = self._examples(data, labels)
+        readout._fit_samples(x, y, notes, resume=resume, solve=solve, validation=validation)
+        if is_first and len(data):
+            with exact(self.reservoir.device):
+                self._pooling.warn_if_saturated(data)
+
+    def _held_out(self, validation: Validation | None, names: Names) -> Statistics | None:
+        if validation is None:
+            return None
+        sequences, labels, lengths = _checks.validation(validation)
+        examples = self._examples(self._sequences(sequences, lengths, names), labels)
+        return self.readout._held_out(examples, Notes())
+
+    def _examples(self, data: Sequences, labels: Array) -> tuple[Tensor, Tensor]:
+        indices = (
+            labels.detach().to("cpu", copy=True).numpy()
+            if isinstance(labels, Tensor)
+            else np.asarray(labels)
+        )
         if indices.dtype.kind not in "biu":
             raise TypeError(f"labels must be integer class indices, got {indices.dtype}")
         if len(bad := indices[(indices < 0) | (indices >= self.num_classes)]):
             raise ValueError(f"labels must lie between 0 and {self.num_classes - 1}, got {bad[0]}")
-        pooled = self.pool(sequences, lengths)
+        with exact(self.reservoir.device):
+            pooled = self._pooling.of_sequences(data)
         if indices.shape != (len(pooled),):
             raise ValueError(f"labels must have shape ({len(pooled)},), got {indices.shape}")
         classes = torch.from_numpy(indices.astype(np.int64))
-        return pooled, nn.functional.one_hot(classes, self.num_classes).double()
+        return pooled, nn.functional.one_hot(classes, self.num_classes).to(
+            pooled.device, torch.float64
+        )

@@ -1,7 +1,8 @@
 """The echo state network: a reservoir, optional features, and a ridge readout."""
 
 import copy
-from typing import Self, overload
+from dataclasses import replace
+from typing import Literal, Self, overload
 
 import numpy as np
 import torch
@@ -12,9 +13,10 @@ from diagres import features as feature_maps
 from diagres._engine import closed_loop, fit, predict
 from diagres._engine.fit import Validation
 from diagres._engine.network import Network
-from diagres._engine.sequences import Sequences
+from diagres._engine.scaling import Standardizer
 from diagres._engine.wiring import Wiring
 from diagres._modules import is_customised
+from diagres._precision import full_precision
 from diagres._types import Data, Settings
 from diagres.ops.lengths import Lengths
 from diagres.readouts.distributed import Group
@@ -22,18 +24,23 @@ from diagres.readouts.policy import Alpha
 from diagres.readouts.ridge import Ridge
 from diagres.reservoirs import DiagonalReservoir, Reservoir
 
+Outputs = Tensor | list[Tensor]
+
 
 class ESN(nn.Module):
     """``outputs = readout([features(states), inputs, previous outputs])``; the last two optional.
 
     Args:
         features: None, "square", "tanh", "mixed", or a module that maps states to features.
+            A module is moved, in place, to the reservoir's dtype and device.
         alpha, solver: as in `Ridge`.
         gain: scales the states that named features see.
         feedback: feed the previous output to the reservoir's last ``output_size`` inputs.
         readout_input: let the readout see the input.
         readout_previous: let the readout see the previous output.
         increment: predict the change from the input, ``outputs = inputs + readout(...)``.
+        standardize: scale inputs and targets to zero mean and unit deviation inside the model.
+            `fit` learns the scaling, or else the first `partial_fit`. Data stays in your units.
 
     With ``feedback`` or ``readout_previous`` the state ends with the previous output.
 
@@ -43,6 +50,8 @@ class ESN(nn.Module):
         >>> bool((model.generate(wave[:400], 100)[:, 0] - wave[400:]).abs().max() < 0.01)
         True
     """
+
+    standardize = False  # for pickles that were written before it existed
 
     def __init__(
         self,
@@ -57,6 +66,7 @@ class ESN(nn.Module):
         readout_input: bool = False,
         readout_previous: bool = False,
         increment: bool = False,
+        standardize: bool = False,
     ) -> None:
         super().__init__()
         self.reservoir = reservoir
@@ -74,6 +84,9 @@ class ESN(nn.Module):
             raise ValueError(f"increment needs {output_size} inputs, got {wiring.input_size}")
         self.input_size, self.state_size = wiring.input_size, wiring.state_size
         self.uses_previous = wiring.uses_previous
+        self.standardize = bool(standardize)
+        if standardize:
+            self.standardizer = Standardizer(self.input_size, output_size, reservoir.device)
         width += wiring.direct_size
         self.readout = Ridge(
             width, output_size, alpha, solver, device=reservoir.device, dtype=reservoir.dtype
@@ -99,14 +112,14 @@ class ESN(nn.Module):
             targets: aligned with the inputs. A step with a NaN has no target.
             washout: steps at the start of each sequence that only warm the reservoir up.
             lengths: of the sequences in a padded batch.
-            validation: (inputs, targets) that choose alpha, run from zero with the same washout.
+            validation: (inputs, targets) or (inputs, targets, lengths) that choose alpha, run from
+                zero with the same washout.
             progress: show a bar if the fit takes more than a few seconds.
             group: a process group whose processes each pass their share of the data.
             split: the shares are "sequences", or consecutive pieces in "time" in rank order.
         """
         fit.fit(
-            self._wiring,
-            self.readout,
+            self._network,
             inputs,
             targets,
             washout=washout,
@@ -135,8 +148,7 @@ class ESN(nn.Module):
         ``solve=False`` saves the O(N³) solution until `solve` is called.
         """
         return fit.partial_fit(
-            self._wiring,
-            self.readout,
+            self._network,
             inputs,
             targets,
             state=state,
@@ -151,7 +163,7 @@ class ESN(nn.Module):
         self, validation: Validation | None = None, washout: int = 0, *, group: Group = None
     ) -> Self:
         """Solve from all that `partial_fit` has seen; with ``group``, on any of its processes."""
-        fit.solve(self._wiring, self.readout, validation, washout, group)
+        fit.solve(self._network, validation, washout, group)
         return self
 
     def forward(
@@ -167,41 +179,110 @@ class ESN(nn.Module):
         outputs to use instead.
         """
         self.readout._check_fitted()
-        state = self._checked_state(inputs, state, teacher)
-        if inputs.ndim == 3:
-            return self._network.forward(inputs, state, lengths, teacher)
-        teacher = None if teacher is None else teacher[None]
-        outputs, final = self._network.forward(inputs[None], state[None], lengths, teacher)
+        wiring = self._wiring
+        self.reservoir._check_sequence("inputs", inputs, self.input_size, wiring.width_hint)
+        shape = (*inputs.shape[:-1], self.output_size)
+        if teacher is not None and teacher.shape != shape:
+            raise ValueError(f"teacher must have shape {shape}, got {tuple(teacher.shape)}")
+        state = self.reservoir._starting_state(state, (*inputs.shape[:-2], self.state_size))
+        with full_precision(inputs.device):
+            if inputs.ndim == 3:
+                return self._network.forward(inputs, state, lengths, teacher)
+            teacher = None if teacher is None else teacher[None]
+            outputs, final = self._network.forward(inputs[None], state[None], lengths, teacher)
         return outputs[0], final[0]
 
     def step(self, input_t: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Advance by one input, (batch, input_size) or (input_size,); return output and state."""
-        state = self._checked_state(input_t[..., None, :], state, None)
-        return self._network.step(input_t, state)
+        network = self._network
+        self.reservoir._check_step("input_t", input_t, self.input_size, network.wiring.width_hint)
+        state = self.reservoir._starting_state(state, (*input_t.shape[:-1], self.state_size))
+        with full_precision(input_t.device):
+            return network.step(input_t, state)
 
     @overload
     def predict(
-        self, inputs: Tensor | np.ndarray, state: Tensor | None = ..., lengths: Lengths | None = ...
+        self,
+        inputs: Tensor | np.ndarray,
+        state: Tensor | None = ...,
+        lengths: Lengths | None = ...,
+        *,
+        prefix: Data | None = ...,
+        return_state: Literal[False] = ...,
     ) -> Tensor: ...
     @overload
     def predict(
-        self, inputs: Data, state: Tensor | None = ..., lengths: Lengths | None = ...
-    ) -> Tensor | list[Tensor]: ...
+        self,
+        inputs: Tensor | np.ndarray,
+        state: Tensor | None = ...,
+        lengths: Lengths | None = ...,
+        *,
+        prefix: Data | None = ...,
+        return_state: Literal[True],
+    ) -> tuple[Tensor, Tensor]: ...
+    @overload
     def predict(
-        self, inputs: Data, state: Tensor | None = None, lengths: Lengths | None = None
-    ) -> Tensor | list[Tensor]:
-        """Return (..., time, output_size), or a list for a list; no autograd, bounded memory."""
-        self.readout._check_fitted()
-        sequences = Sequences("inputs", inputs, self.input_size, lengths)
-        return predict.predict(self._network, sequences, state)[0].unwrap()
+        self,
+        inputs: Data,
+        state: Tensor | None = ...,
+        lengths: Lengths | None = ...,
+        *,
+        prefix: Data | None = ...,
+        return_state: Literal[False] = ...,
+    ) -> Outputs: ...
+    @overload
+    def predict(
+        self,
+        inputs: Data,
+        state: Tensor | None = ...,
+        lengths: Lengths | None = ...,
+        *,
+        prefix: Data | None = ...,
+        return_state: Literal[True],
+    ) -> tuple[Outputs, Tensor]: ...
+    def predict(
+        self,
+        inputs: Data,
+        state: Tensor | None = None,
+        lengths: Lengths | None = None,
+        *,
+        prefix: Data | None = None,
+        return_state: bool = False,
+    ) -> Outputs | tuple[Outputs, Tensor]:
+        """Predict with no autograd, in bounded memory.
 
-    def generate(self, prefix: Data, steps: int) -> Tensor:
-        """Continue a series, (..., steps, output_size), feeding each output back as the next input.
+        Args:
+            inputs: in any form that `fit` takes.
+            state: (state_size,) or (batch, state_size) to start from; zero by default.
+            lengths: of the sequences in a padded batch.
+            prefix: earlier inputs to read first, for a warm start: one sequence, or one for each.
+            return_state: also return the final state, to continue from.
 
-        The model must predict the next step, or have feedback and no other input.
+        Returns:
+            The outputs for ``inputs`` alone, (..., time, output_size), or a list for a list.
         """
         self.readout._check_fitted()
-        return closed_loop.generate(self._network, prefix, _checks.integer("steps", steps, 0))
+        outputs, final = predict.predict(self._network, inputs, state, lengths, prefix)
+        return (outputs, final) if return_state else outputs
+
+    def generate(self, prefix: Data, steps: int, *, known: Data | None = None) -> Tensor:
+        """Continue a series, feeding each output back as the next input.
+
+        The model must predict the next step, or have feedback.
+
+        Args:
+            prefix: the series so far, (..., time, output_size), in any form that `fit` takes.
+            steps: how many steps to add.
+            known: inputs from outside, over the prefix and the future: (..., time + steps, width).
+                The model's input is [series, known], or with feedback may be [known] alone.
+
+        Returns:
+            The steps after the prefix, (..., steps, output_size).
+        """
+        self.readout._check_fitted()
+        return closed_loop.generate(
+            self._network, prefix, _checks.integer("steps", steps, 0), known
+        )
 
     def diagonalize(self, *, max_condition: float | None = None) -> "ESN":
         """Return a copy with its dense linear reservoir diagonalised, and no refitting."""
@@ -213,11 +294,18 @@ class ESN(nn.Module):
         if (basis := model._wiring.penalty_basis) is not None:
             weight, size = model.readout.weight, diagonal.hidden_size
             weight[:size] = torch.linalg.solve(basis, weight[:size].double())
+        # The statistics are of dense coordinates either way, so `partial_fit` may go on.
+        if self.readout._notes.source == self._network.source_digest():
+            model.readout._notes = replace(
+                model.readout._notes, source=model._network.source_digest()
+            )
         return model
 
     def settings(self) -> Settings:
         names = ["reservoir", "output_size", "features", "feedback", "increment"]
         names += ["readout_input", "readout_previous"]
+        if self.standardize:
+            names.append("standardize")
         return {name: getattr(self, name) for name in names} | self.readout._solver_settings()
 
     @property
@@ -237,16 +325,7 @@ class ESN(nn.Module):
         return Network(
             self._wiring,
             self.readout,
+            self.standardizer if self.standardize else None,
             custom_forward=self if is_customised(self, ESN, "forward") else None,
             custom_step=self.step if is_customised(self, ESN, "step") else None,
         )
-
-    def _checked_state(
-        self, inputs: Tensor, state: Tensor | None, teacher: Tensor | None
-    ) -> Tensor:
-        self.reservoir._check_sequence("inputs", inputs, self.input_size)
-        if teacher is not None and teacher.shape != (
-            shape := (*inputs.shape[:-1], self.output_size)
-        ):
-            raise ValueError(f"teacher must have shape {shape}, got {tuple(teacher.shape)}")
-        return self.reservoir._starting_state(state, (*inputs.shape[:-2], self.state_size))

@@ -20,6 +20,8 @@ Value = TypeVar("Value")
 def gather_objects(value: Value, group: Group) -> list[Value]:
     if group is None:
         return [value]
+    if dist.get_rank(group) < 0:
+        raise ValueError("group must include this process; call with group=None outside it")
     values = [value] * dist.get_world_size(group)
     dist.all_gather_object(values, value, group)
     return values

@@ -42,10 +42,13 @@ class Policy:
 
     def kinds(self, count: int, previous: Statistics | None) -> list[StatisticsClass]:
         """The summaries to try, in order."""
-        if self.solver == "qr" or count <= self.features or isinstance(previous, Factor):
+        is_factor = isinstance(previous, Factor)
+        # A factor of a few rows is only those rows, and says nothing about the accuracy needed.
+        needed_factor = isinstance(previous, Factor) and previous.count > self.features
+        if self.solver == "qr" or count <= self.features or needed_factor:
             return [Factor]
         if self.solver == "cholesky":
-            return [Moments]
+            return [Moments, Factor] if is_factor else [Moments]
         searches_below_gram = self.alphas is None and self.precision <= EPS
         return [Factor] if searches_below_gram else [Moments, Factor]
 
@@ -60,6 +63,12 @@ class Policy:
         resolved = solvers.rounding(statistics, self.features) / _TOLERANCE_BELOW_FLOAT64
         may_trim = self.solver == "cholesky" or resolved < 100 * alphas[0]
         return alphas[alphas > resolved] if may_trim and resolved < alphas[-1] else alphas
+
+    def resolves(self, statistics: Statistics, alpha: float) -> bool:
+        """Whether the weights for ``alpha`` are more than the Gram matrix's rounding."""
+        if isinstance(statistics, Factor) or self.solver == "cholesky":
+            return True
+        return solvers.is_accurate(statistics, self.features, alpha, _TOLERANCE_BELOW_FLOAT64)
 
     def accepts(self, statistics: Statistics, alpha: float) -> bool:
         if isinstance(statistics, Factor):

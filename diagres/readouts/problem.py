@@ -9,8 +9,16 @@ from torch import Tensor
 
 from diagres.readouts import solvers
 from diagres.readouts.distributed import Group, failing_together, gather_objects, merge_across
+from diagres.readouts.notes import coarsest_rounding
 from diagres.readouts.policy import Policy
-from diagres.readouts.statistics import Moments, Statistics, StatisticsClass, check_fits, merge
+from diagres.readouts.statistics import (
+    Factor,
+    Moments,
+    Statistics,
+    StatisticsClass,
+    check_fits,
+    merge,
+)
 
 Extra = TypeVar("Extra")
 # Reads the data into statistics of a class, helped by the moments that were just rejected.
@@ -56,7 +64,10 @@ class Problem:
                         "the features are too large or not finite; scale the inputs, or lower the "
                         "spectral radius"
                     )
-            statistics = merge(self.previous, self.merged(self._plain(local)))
+            previous, added = self.previous, self.merged(self._plain(local))
+            if isinstance(previous, Factor) and isinstance(added, Moments):
+                previous = previous.as_moments()
+            statistics = merge(previous, added)
             if statistics is None:
                 if self.resume:
                     return Outcome(None, 0.0, None), extra
@@ -79,6 +90,9 @@ class Problem:
         solution = solvers.solve(statistics, self.policy.features, alphas, validation)
         if solution is None:
             raise ValueError("the Gram matrix is not positive definite; use solver='qr'")
+        solution = replace(
+            solution, coarsest_rounding=coarsest_rounding(statistics, solution.weight)
+        )
         if self.penalty_basis is None:
             return solution
         leading, rest = solution.weight.tensor_split([len(self.penalty_basis)])

@@ -2,23 +2,31 @@
 
 import functools
 import math
-from typing import Self
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from diagres import _checks
+from diagres._arrays import by_name, column_names, real_tensor, warn_if_reordered
 from diagres._modules import Device, placed
+from diagres._precision import full_precision
 from diagres._types import Array, Settings
+from diagres._warnings import PrecisionWarning, warn
 from diagres.readouts import passes
 from diagres.readouts.distributed import Group, failing_together, gather_objects
 from diagres.readouts.functional import ridge_solve, samples
+from diagres.readouts.notes import Notes, warn_if_cancelling
 from diagres.readouts.policy import Alpha, Policy, given_alphas
 from diagres.readouts.problem import Outcome, Problem, Source
-from diagres.readouts.statistics import Factor, Statistics
+from diagres.readouts.statistics import Factor, Statistics, moved
 
 _BLOCK_ELEMENTS = 1 << 22
+
+Validation = tuple[Array, Array]
 
 
 class NotFittedError(RuntimeError, ValueError):
@@ -47,6 +55,9 @@ class Ridge(nn.Module):
 
     weight: Tensor
     bias: Tensor
+    # Defaults for pickles that were written before these existed.
+    _notes = Notes()
+    _is_unsolved = False
 
     def __init__(
         self,
@@ -78,27 +89,32 @@ class Ridge(nn.Module):
         self.selected_solver: str | None = None
         self.search: tuple[Tensor, Tensor] | None = None
         self._precision = 0.0  # of the coarsest features in the statistics
+        self._notes, self._is_unsolved = Notes(), False
 
     def forward(self, features: Tensor) -> Tensor:
         """Map (..., in_features) to (..., out_features), in the features' dtype."""
         self._check_fitted()
         if not isinstance(features, Tensor):
-            features = torch.tensor(np.array(features), device=self.weight.device)
+            named = by_name("features", features, self._notes.input_names)
+            is_integer = np.asarray(features).dtype.kind in "biu"
+            features = real_tensor("features", named).to(self.weight.device)
+            features = features.to(self.weight.dtype) if is_integer else features
         self._check_width("features", features, self.in_features)
-        if not features.is_floating_point():
-            features = features.to(self.weight.dtype)
-        return features @ self.weight.to(features.dtype) + self.bias.to(features.dtype)
+        weight, bias = self.weight, self.bias
+        dtype = features.dtype if features.is_floating_point() else weight.dtype
+        working = torch.promote_types(dtype, weight.dtype)
+        with full_precision(features.device):
+            return (features.to(working) @ weight.to(working) + bias.to(working)).to(dtype)
 
-    def fit(
-        self, features: Array, targets: Array, validation: tuple[Array, Array] | None = None
-    ) -> Self:
+    def fit(self, features: Array, targets: Array, validation: Validation | None = None) -> Self:
         """Fit on features (..., in_features) and targets, skipping samples with a NaN target.
 
         Float64 features make the layer float64. If features, targets or alpha require gradients,
         the weights carry them.
         """
-        x, y = self._samples(features, targets)
-        self._fit_samples(x, y, validation=self._held_out(validation))
+        notes = Notes(input_names=column_names(features), target_names=column_names(targets))
+        x, y = self._samples(features, targets, notes)
+        self._fit_samples(x, y, notes, validation=self._held_out(validation, notes))
         alpha = self.alpha if isinstance(self.alpha, Tensor) and not self.alpha.ndim else None
         if torch.is_grad_enabled() and any(
             t is not None and t.requires_grad for t in (x, y, alpha)
@@ -110,38 +126,50 @@ class Ridge(nn.Module):
 
     def partial_fit(self, features: Array, targets: Array, *, solve: bool = True) -> Self:
         """Add samples, without gradients. ``solve=False`` leaves the solution to `solve`."""
-        self._fit_samples(*self._samples(features, targets), resume=True, solve=solve)
+        notes = self._notes
+        if self.statistics is None:
+            notes = Notes(input_names=column_names(features), target_names=column_names(targets))
+        self._fit_samples(*self._samples(features, targets, notes), notes, resume=True, solve=solve)
         return self
 
-    def solve(self, validation: tuple[Array, Array] | None = None, *, group: Group = None) -> Self:
+    def solve(self, validation: Validation | None = None, *, group: Group = None) -> Self:
         """Solve from all that `partial_fit` has seen; with ``group``, on any of its processes."""
-        self._solve_stored(self._held_out(validation), None, group)
+        self._solve_stored(self._held_out(validation, self._notes), None, group)
+        return self
+
+    def drop_statistics(self) -> Self:
+        """Free the O(F²) statistics, which copies and pickles carry too. The weights stay."""
+        if self._is_unsolved:
+            raise ValueError(
+                "the statistics hold data that is not in the weights; call solve first"
+            )
+        self.statistics = None
         return self
 
     def set_weights(self, weight: Tensor, bias: Tensor, alpha: float) -> None:
         """Adopt weights that were fitted elsewhere with the penalty ``alpha``."""
-        self._check_width("weight", weight.T, self.in_features)
-        self._check_width("bias", bias, self.out_features)
-        with torch.inference_mode(False):  # so that a fit in that mode can be used outside it
-            weight, bias = (
-                placed(t, self.weight.device, self.weight.dtype) for t in (weight, bias)
-            )
-        _checks.finite(f"the readout's weights in {weight.dtype}", torch.cat([weight, bias[None]]))
-        self.weight, self.bias, self.selected_alpha = weight, bias, alpha
+        self._write(weight, bias, alpha)
+        self._notes = replace(self._notes, coarsest_rounding=None)
+        warn_if_cancelling(self._notes, weight, alpha, self.weight.dtype)
 
     def settings(self) -> Settings:
         sizes: Settings = {"in_features": self.in_features, "out_features": self.out_features}
         return sizes | self._solver_settings()
 
     def get_extra_state(self) -> Tensor:
-        """The selected alpha, or NaN, as raw bytes that no change of precision can round."""
-        alpha = math.nan if self.selected_alpha is None else self.selected_alpha
+        """The selected alpha, as raw bytes that no change of precision can round.
+
+        With none it is NaN, whose sign tells whether there was data that nobody has solved.
+        """
+        missing = -math.nan if self._is_unsolved else math.nan
+        alpha = missing if self.selected_alpha is None else self.selected_alpha
         return torch.from_numpy(np.array([alpha], "<f8").view(np.uint8))
 
     def set_extra_state(self, state: Tensor) -> None:
         self.reset()
-        alpha = float(state.to("cpu", torch.uint8).numpy().view("<f8")[0])
+        alpha = float(state.to("cpu", torch.uint8, copy=True).numpy().view("<f8")[0])
         self.selected_alpha = None if math.isnan(alpha) else alpha
+        self._is_unsolved = math.copysign(1, alpha) < 0 and math.isnan(alpha)
 
     def extra_repr(self) -> str:
         return f"{self.in_features}, {self.out_features}, selected_alpha={self.selected_alpha}"
@@ -172,10 +200,15 @@ class Ridge(nn.Module):
         """Describe a fit on features of ``dtype``; ``resume`` keeps the samples seen so far."""
         previous = self.statistics if resume else None
         with failing_together(group):
-            if resume and previous is None and self.selected_alpha is not None:
+            if (
+                resume
+                and previous is None
+                and (self.selected_alpha is not None or self._is_unsolved)
+            ):
                 raise ValueError(
-                    "partial_fit cannot continue a readout that was loaded or converted, because "
-                    "its statistics are not saved; call fit, or readout.reset() to start afresh"
+                    "partial_fit cannot continue a readout whose statistics were dropped or not "
+                    "saved; save with statistics=True, or "
+                    "start afresh with fit or readout.reset()"
                 )
         precision = max(torch.finfo(dtype).eps, self._precision if previous else 0.0)
         return Problem(
@@ -202,30 +235,83 @@ class Ridge(nn.Module):
         statistics = problem.merged(self.statistics)
         if statistics is None:
             raise ValueError("there is nothing to solve: call partial_fit with some targets first")
-        alphas = self._policy(max(gather_objects(self._precision, group))).candidates(statistics)
-        self._adopt(Outcome(self.statistics, self._precision, problem.solve(statistics, alphas)))
+        policy = self._policy(max(gather_objects(self._precision, group)))
+        solution = problem.solve(statistics, policy.candidates(statistics))
+        self._adopt(Outcome(self.statistics, self._precision, solution), self._notes)
+        if not policy.resolves(statistics, solution.alpha):
+            warn(
+                PrecisionWarning,
+                f"alpha {solution.alpha:.3g} is below what the stored Gram matrix resolves, so the "
+                "weights are inexact; fit again with this alpha, or with solver='qr'",
+            )
 
-    def _adopt(self, outcome: Outcome) -> None:
+    def _adopt(self, outcome: Outcome, notes: Notes) -> None:
         """The only write of a fit, so that a failure before it changes nothing."""
+        rounding = self._notes.coarsest_rounding
         if (solution := outcome.solution) is not None:
-            self.set_weights(solution.weight, solution.bias, solution.alpha)
-            self.selected_solver = solution.solver
+            self._write(solution.weight, solution.bias, solution.alpha)
+            self.selected_solver, rounding = solution.solver, solution.coarsest_rounding
             self.search = None if solution.errors is None else (solution.alphas, solution.errors)
         self.statistics, self._precision = outcome.statistics, outcome.precision
+        self._is_unsolved = solution is None and outcome.statistics is not None
+        self._notes = replace(notes, coarsest_rounding=rounding)
 
-    def _held_out(self, validation: tuple[Array, Array] | None) -> Statistics | None:
+    def _write(self, weight: Tensor, bias: Tensor, alpha: float) -> None:
+        self._check_width("weight", weight.T, self.in_features)
+        self._check_width("bias", bias, self.out_features)
+        with torch.inference_mode(False):  # so that a fit in that mode can be used outside it
+            weight, bias = (
+                placed(t, self.weight.device, self.weight.dtype) for t in (weight, bias)
+            )
+        _checks.finite(f"the readout's weights in {weight.dtype}", torch.cat([weight, bias[None]]))
+        self.weight, self.bias, self.selected_alpha = weight, bias, alpha
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """The statistics follow the device, and stay float64."""
+        before = self.weight
+        super()._apply(fn, recurse)
+        device, dtype = self.weight.device, self.weight.dtype
+        if self.statistics and device.type not in ("mps", "meta"):
+            self.statistics = moved(self.statistics, device)
+            self.search = self.search and (self.search[0].to(device), self.search[1].to(device))
+        if dtype != before.dtype and self.statistics:  # the reservoir has been rounded too
+            self._precision = max(self._precision, torch.finfo(dtype).eps)
+        if self.selected_alpha is not None:
+            warn_if_cancelling(self._notes, before, self.selected_alpha, dtype)
+        return self
+
+    def _save_to_state_dict(
+        self, destination: dict[str, Tensor], prefix: str, keep_vars: bool
+    ) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        metadata = getattr(destination, "_metadata", {})
+        metadata.setdefault(prefix[:-1], {})["notes"] = asdict(self._notes)
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Tensor], prefix: str, metadata: dict[str, Any], *args: Any
+    ) -> None:
+        super()._load_from_state_dict(state_dict, prefix, metadata, *args)
+        if (weight := state_dict.get(prefix + "weight")) is not None:
+            self._notes = Notes.from_dict(metadata.get("notes", {}))
+            if self.selected_alpha is not None:
+                warn_if_cancelling(self._notes, weight, self.selected_alpha, self.weight.dtype)
+
+    def _held_out(self, validation: Validation | None, notes: Notes) -> Statistics | None:
         if validation is None:
             return None
-        statistics, _ = _source(*self._samples(*validation))(Factor, None)
+        features, targets, lengths = _checks.validation(validation)
+        if lengths is not None:
+            raise TypeError("validation must be (features, targets), as samples have no lengths")
+        statistics, _ = _source(*self._samples(features, targets, notes))(Factor, None)
         if statistics is None:
             raise ValueError("validation must hold at least one target that is not NaN, got none")
         return statistics
 
-    def _samples(self, features: Array, targets: Array) -> tuple[Tensor, Tensor]:
-        x, y = (
-            v if isinstance(v, Tensor) else torch.tensor(np.array(v)) for v in (features, targets)
-        )
-        if not (x.is_floating_point() or x.is_complex()):
+    def _samples(self, features: Array, targets: Array, notes: Notes) -> tuple[Tensor, Tensor]:
+        warn_if_reordered(features, targets)
+        x = real_tensor("features", by_name("features", features, notes.input_names))
+        y = real_tensor("targets", by_name("targets", targets, notes.target_names))
+        if not x.is_floating_point():
             x = x.double()
         x, y = samples(x.to(self.weight.device), y.to(self.weight.device))
         self._check_width("features", x, self.in_features)
@@ -236,6 +322,7 @@ class Ridge(nn.Module):
         self,
         x: Tensor,
         y: Tensor,
+        notes: Notes,
         *,
         resume: bool = False,
         solve: bool = True,
@@ -246,7 +333,7 @@ class Ridge(nn.Module):
             self.weight, self.bias = self.weight.double(), self.bias.double()
         try:
             problem = self._problem(x.dtype, resume=resume, validation=validation)
-            self._adopt(problem.collect(_source(x, y), len(x), solve=solve)[0])
+            self._adopt(problem.collect(_source(x, y), len(x), solve=solve)[0], notes)
         except BaseException:
             self.weight, self.bias = before
             raise

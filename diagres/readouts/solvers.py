@@ -21,6 +21,7 @@ class Solution:
     alphas: Tensor
     errors: Tensor | None
     solver: str = "qr"
+    coarsest_rounding: float | None = None
 
 
 @dataclass(frozen=True)

@@ -73,6 +73,9 @@ class Factor:
     def as_factor(self) -> Self:
         return self
 
+    def as_moments(self) -> Moments:
+        return Moments(self.count, self.mean, _gram(self.root), self.squares())
+
 
 Statistics = Moments | Factor
 StatisticsClass = type[Moments] | type[Factor]
@@ -90,6 +93,15 @@ def merge(first: Statistics | None, second: Statistics | None) -> Statistics | N
         return Moments(count, mean, gram, first.magnitude + second.magnitude + row.square())
     stacked = torch.cat([first.as_factor().root, second.as_factor().root, row[None]])
     return Factor(count, mean, _compress(stacked))
+
+
+def tensors_of(statistics: Statistics) -> dict[str, Tensor]:
+    return {name: value for name, value in vars(statistics).items() if isinstance(value, Tensor)}
+
+
+def moved(statistics: Statistics, device: torch.device) -> Statistics:
+    tensors = tensors_of(statistics).values()
+    return type(statistics)(statistics.count, *(tensor.to(device) for tensor in tensors))
 
 
 def with_rows(

@@ -58,13 +58,9 @@ class Reservoir(KeepsPrecision):
 
     def step(self, input_t: Tensor, state: Tensor | None = None) -> Tensor:
         """Advance by one input, (batch, input_size) or (input_size,); return the new state."""
-        self._check_kind("input_t", input_t)
-        shape, size = input_t.shape, self.input_size
-        if len(shape) not in (1, 2) or shape[-1] != size:
-            raise ValueError(
-                f"input_t must have shape (batch, {size}) or ({size},), got {tuple(shape)}"
-            )
-        return self._step(input_t, self._starting_state(state, (*shape[:-1], self.state_size)))
+        self._check_step("input_t", input_t, self.input_size)
+        shape = (*input_t.shape[:-1], self.state_size)
+        return self._step(input_t, self._starting_state(state, shape))
 
     def settings(self) -> Settings:
         """Constructor arguments for a reservoir that this one's ``state_dict`` loads into."""
@@ -118,11 +114,21 @@ class Reservoir(KeepsPrecision):
             states = states[..., : self.hidden_size]
         return states, final
 
-    def _check_sequence(self, name: str, inputs: Tensor, width: int) -> None:
+    def _tanh_units(self, inputs: Tensor) -> list[Tensor]:
+        """The outputs of the tanh units that ``inputs`` drive, to see whether they saturate."""
+        return []
+
+    def _check_step(self, name: str, input_t: Tensor, width: int, hint: str = "") -> None:
+        self._check_kind(name, input_t)
+        if input_t.ndim not in (1, 2) or input_t.shape[-1] != width:
+            expected = f"(batch, {width}) or ({width},)"
+            raise ValueError(f"{name} must have shape {expected}, got {tuple(input_t.shape)}{hint}")
+
+    def _check_sequence(self, name: str, inputs: Tensor, width: int, hint: str = "") -> None:
         self._check_kind(name, inputs)
         if inputs.ndim not in (2, 3) or inputs.shape[-1] != width:
             expected = f"(batch, time, {width}) or (time, {width})"
-            raise ValueError(f"{name} must have shape {expected}, got {tuple(inputs.shape)}")
+            raise ValueError(f"{name} must have shape {expected}, got {tuple(inputs.shape)}{hint}")
 
     def _check_kind(self, name: str, tensor: Tensor) -> None:
         _checks.tensor(name, tensor)

@@ -103,6 +103,11 @@ class CascadeReservoir(Reservoir):
     def _example(self) -> Tensor:
         return self.layers[0]._example()
 
+    def _tanh_units(self, inputs: Tensor) -> list[Tensor]:
+        system = self.layers[-1]._system()
+        drive = system.extend(inputs).to(system.weight.dtype) @ system.weight
+        return [torch.tanh(drive / self.leak_rate)]
+
     def _step(self, input_t: Tensor, state: Tensor) -> Tensor:
         inputs = input_t.reshape(-1, 1, self.input_size)
         _, final = self._states_and_final(inputs, state.reshape(-1, self.state_size), None)

@@ -77,12 +77,19 @@ class DeepReservoir(Reservoir):
     def _step(self, input_t: Tensor, state: Tensor) -> Tensor:
         return self._through_layers("_step", input_t, state)
 
+    def _tanh_units(self, inputs: Tensor) -> list[Tensor]:
+        return [self._link(0, self._first()(inputs)[0])] if len(self.sizes) > 1 else []
+
+    def _link(self, layer: int, states: Tensor) -> Tensor:
+        link = self.links.split(self.sizes[:-1])[layer]
+        return torch.tanh(self.gain * (states @ link) + self.offsets[layer])
+
     def _through_layers(self, method: str, drive: Tensor, state: Tensor) -> Tensor:
-        links, states = self.links.split(self.sizes[:-1]), []
+        states = []
         for index, (layer, own) in enumerate(
             zip(self.layers, state.split(self.sizes, -1), strict=True)
         ):
             states.append(getattr(layer, method)(drive, own))
-            if index < len(links):
-                drive = torch.tanh(self.gain * (states[-1] @ links[index]) + self.offsets[index])
+            if index + 1 < len(self.sizes):
+                drive = self._link(index, states[-1])
         return torch.cat(states, -1)

@@ -24,7 +24,7 @@ class DenseReservoir(Reservoir):
         input_scaling: input weights are uniform in ± this; one number, or one for each input.
         bias: True for a bias uniform in ±1, or another bound.
         noise: the standard deviation of Gaussian noise added at each step. Like dropout, it comes
-            from torch's global generator.
+            from torch's global generator, and stops after ``eval()``.
 
     Example:
         >>> states, final = DenseReservoir(2, 50, activation="tanh", seed=0)(torch.ones(7, 2))
@@ -137,6 +137,9 @@ class DenseReservoir(Reservoir):
         drive = inputs.to(self.dtype) @ self.input_weight
         return drive if self.bias is None else drive + self.bias
 
+    def _tanh_units(self, inputs: Tensor) -> list[Tensor]:
+        return [self._drive(inputs).tanh()] if self.activation else []
+
     def _step(self, input_t: Tensor, state: Tensor) -> Tensor:
         state = state.to(self.dtype)
         update = self._drive(input_t) + state @ self.weight
@@ -144,7 +147,8 @@ class DenseReservoir(Reservoir):
             update = update.tanh()
         if self.leak_rate < 1:
             update = state.lerp(update.to(state.dtype), self.leak_rate)
-        return update + self.noise * torch.randn_like(update) if self.noise else update
+        noise = self.noise if self.training else 0.0
+        return update + noise * torch.randn_like(update) if noise else update
 
     def _run(self, inputs: Tensor, state: Tensor) -> Tensor:
         tracked = any(t.requires_grad for t in (inputs, state, self.weight, self.input_weight))
@@ -152,7 +156,8 @@ class DenseReservoir(Reservoir):
             return super()._run(inputs, state)
         # One product projects all the inputs; each step then updates its own row in place.
         states, state = self._drive(inputs).to(self.dtype), state.to(self.dtype)
-        weight, leak, activation, noise = self.weight, self.leak_rate, self.activation, self.noise
+        weight, leak, activation = self.weight, self.leak_rate, self.activation
+        noise = self.noise if self.training else 0.0
         for row in states.unbind(1):
             row.addmm_(state, weight)
             if activation:

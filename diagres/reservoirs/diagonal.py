@@ -1,5 +1,6 @@
 """The linear reservoir in its eigenbasis: O(N) a step, and parallel over time."""
 
+import functools
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from diagres import _checks
+from diagres._cache import Cache
 from diagres._modules import Device, at_least_single, generator, placed
 from diagres._types import Array, Settings
 from diagres.ops import backends
@@ -18,6 +20,7 @@ from diagres.reservoirs.dense import DenseReservoir
 from diagres_kernels import layout
 
 _MAX_KERNEL_STEP = 1 << 16  # multiply-adds; larger steps gain from torch's threads
+_BASIS_FACTORS: Cache[tuple[Tensor, ...]] = Cache()
 
 
 class System(NamedTuple):
@@ -166,9 +169,13 @@ class DiagonalReservoir(Reservoir):
         if self.basis is None:
             return states
         rows = states.reshape(-1, self.hidden_size).double()
-        return (
-            torch.linalg.solve(self.basis, rows, left=False).to(states.dtype).reshape(states.shape)
+        factorise = functools.partial(torch.linalg.lu_factor_ex, self.basis)
+        is_constant = is_untracked(self.basis) and not self.basis.is_meta
+        lu, pivots, _ = (
+            _BASIS_FACTORS.get(self, [self.basis], factorise) if is_constant else factorise()
         )
+        dense = torch.linalg.lu_solve(lu, pivots, rows, left=False)
+        return dense.to(states.dtype).reshape(states.shape)
 
     @property
     def pairs(self) -> int:
@@ -207,6 +214,18 @@ class DiagonalReservoir(Reservoir):
         if name == "eigenvalues" and self.trainable:
             return layout.unpack(self._system().eigenvalues, self.pairs)
         return super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name != "eigenvalues" or not self.trainable:
+            return super().__setattr__(name, value)
+        modes, pairs = torch.as_tensor(value).detach().to("cpu", torch.complex128), self.pairs
+        if modes.shape != self.log_decay.shape or modes[pairs:].imag.any():
+            raise ValueError(
+                f"eigenvalues must be {pairs} complex values, then {len(self.sign)} real ones; "
+                f"got shape {tuple(modes.shape)}"
+            )
+        for part, values in polar.from_eigenvalues(modes, pairs).items():
+            getattr(self, part).detach().copy_(values)
 
     @property
     def _never_below(self) -> dict[str, torch.dtype]:

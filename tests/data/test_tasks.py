@@ -37,3 +37,12 @@ def test_narma_mso_and_recall():
     inputs, targets = data.delay_recall(20, 3)
     assert targets[:3].isnan().all()
     assert targets[3:].equal(inputs[:-3])
+
+
+@pytest.mark.parametrize(("order", "a", "b", "c"), [(20, 0.3, 0.05, 0.01), (30, 0.2, 0.04, 0.001)])
+def test_higher_narma_orders_obey_their_equations(order, a, b, c):
+    u, y = (part[:, 0].numpy() for part in data.narma(5000, order))
+    sums = np.convolve(y, np.ones(order), "valid")[:-1]
+    expected = (a + b * sums) * y[order - 1 : -1] + 1.5 * u[order:] * u[1 : 1 - order] + c
+    assert_near(y[order:], np.tanh(expected) if order == 20 else expected, 1e-13)
+    assert 0.05 < y.std() < y.max() < 1

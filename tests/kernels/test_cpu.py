@@ -1,5 +1,4 @@
 import multiprocessing
-import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -9,7 +8,7 @@ import torch
 import diagres
 from diagres_kernels import cpu, portable
 from diagres_kernels.cpu import kernels
-from tests.helpers import ROOT, assert_near, run_python
+from tests.helpers import assert_near
 
 LONG = (torch.rand(16) * 0.7, torch.randn(1, 200_000, 1), torch.randn(1, 16), torch.randn(1, 16), 6)
 
@@ -80,25 +79,10 @@ def test_forked_loader_workers():
     assert torch.equal(next(iter(loader)), expected.expand(2, -1))
 
 
-def test_cache_is_reused_and_optional(tmp_path):
-    shutil.copytree(
-        ROOT / "kernels", tmp_path / "site", ignore=shutil.ignore_patterns("__pycache__")
-    )
-    # Root may write anywhere, but nobody can make a directory where a file is.
-    blocked = tmp_path / "site/diagres_kernels/cpu/__pycache__"
-    blocked.touch()
-    code = (
-        "import torch; from diagres_kernels import cpu\n"
-        "print(cpu.scan(torch.ones(1), torch.ones(1, 3, 1), None, None, 0, False).sum().item(),"
-        " len(cpu.kernels.sweep.stats.cache_hits))"
-    )
-
-    def run(home):
-        places = {"HOME": str(home), "XDG_CACHE_HOME": str(home), "NUMBA_CACHE_DIR": None}
-        return run_python("-c", code, cwd=tmp_path / "site", **places).stdout.split()
-
-    assert [run(blocked), run(tmp_path), run(tmp_path)] == [
-        ["6.0", "0"],
-        ["6.0", "0"],
-        ["6.0", "1"],
-    ]
+def test_callers_tensors_stay_resizable():
+    reservoir, x, state = diagres.DiagonalReservoir(3, 8), torch.randn(2, 5, 3), torch.randn(2, 8)
+    cascade = diagres.CascadeReservoir(3, 8)
+    reservoir(x, state), reservoir.step(x[:, 0], state), cascade(x)
+    diagres.ESN(reservoir, 3).fit(x, x).predict(x)
+    for tensor in (x, state, *reservoir.parameters(), *cascade.parameters()):
+        assert tensor.untyped_storage().resizable()

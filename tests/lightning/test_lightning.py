@@ -5,7 +5,7 @@ import torch
 from torch.utils.data import DataLoader, TensorDataset
 
 from diagres import ESN, analysis, data
-from diagres.lightning import ClosedFormModule, FileData, StackModule, TaskData
+from diagres.lightning import ClosedFormModule, FileData, SeriesData, StackModule, TaskData
 from diagres.lightning.cli import run
 from diagres.lightning.data import TASKS
 from tests.helpers import ROOT, assert_near, noise, run_python
@@ -157,3 +157,8 @@ def test_file_data_is_scaled_on_the_training_part(tmp_path):
     assert_near(series.input_mean, values[:600].mean(0), 1e-12)
     assert_near(series.target_scale, values[1:601].std(0, correction=0), 1e-12)
     assert_near(series.to_series(next(iter(series.test_dataloader()))[1]), values[801:], 1e-12)
+
+
+def test_targets_in_a_list_keep_their_digits():
+    values = (1e8 + np.arange(2000) % 7.0).tolist()
+    assert len(SeriesData(values, values).parts[0].targets.unique()) == 7

@@ -1,4 +1,4 @@
-"""Runs on two gloo processes. Every assertion must hold on both."""
+"""Runs on three gloo processes, or two of them. Every assertion must hold on each."""
 
 import copy
 import sys
@@ -8,7 +8,7 @@ import pytest
 import torch
 import torch.distributed as dist
 
-from diagres import ESN, DiagonalReservoir, ReservoirLayer
+from diagres import ESN, CascadeReservoir, DiagonalReservoir, ReservoirLayer, SequenceClassifier
 from tests.helpers import DOUBLE, assert_near, noise
 
 
@@ -27,6 +27,7 @@ def shares_of_sequences(rank, group):
         {"alpha": 0.1},
         {"alpha": 1e-15},
         {"solver": "qr"},
+        {"alpha": 0.1, "standardize": True},
         {"features": "tanh", "alpha": [0.1, 9]},
     ]:
         for cut in (0, 1, 2):
@@ -37,6 +38,8 @@ def shares_of_sequences(rank, group):
                 inputs[own], targets[own], 10, None, validation if rank else None, group=group
             )
             assert_near(model.readout.weight, expected.readout.weight, 1e-7)
+            if "standardize" in options:
+                continue
             late = build(**options)
             late.partial_fit(inputs[own], targets[own], washout=10, solve=False)
             late.solve(validation, 10, group=group)
@@ -45,9 +48,14 @@ def shares_of_sequences(rank, group):
 
 def pieces_in_time(rank, group):
     inputs, targets = noise(300, 1), noise(300, 1, seed=1)
-    for options in [{}, {"features": "tanh"}, {"feedback": True, "readout_previous": True}]:
-        for cut in (0, 1, 15, 200, 300):
-            own = slice(cut) if rank == 0 else slice(cut, None)
+    for options in [
+        {},
+        {"features": "tanh"},
+        {"feedback": True, "readout_previous": True},
+        {"standardize": True},
+    ]:
+        for cuts in [(0, 9), (1, 2), (15, 40), (200, 200), (150, 300)]:
+            own = slice(*(0, *cuts, 300)[rank : rank + 2])
             model = build(alpha=0.1, **options).fit(
                 inputs[own], targets[own], 30, group=group, split="time"
             )
@@ -72,12 +80,22 @@ def failures(rank, group):
     assert model.readout.weight is before
     with pytest.raises(ValueError, match="same model"):
         build(seed=rank).fit(good, good, group=group)
+    for other in [
+        build(features="tanh", gain=1 + rank),
+        build(standardize=bool(rank)),
+        ESN(CascadeReservoir(1, 5, coupling=rank, seed=0), 1),
+    ]:
+        with pytest.raises(ValueError, match="same model"):
+            other.fit(good, good, group=group)
+    classifier = SequenceClassifier(DiagonalReservoir(1, 4, seed=rank), 2)
+    with pytest.raises(ValueError, match="same model"):
+        classifier.partial_fit([good, -good], [0, 1], solve=False).solve(group=group)
 
 
 def data_parallel_layer(rank, group):
     for trainable in (True, False):
         layer, x = ReservoirLayer(3, 8, trainable, seed=rank, **DOUBLE), noise(2, 4, 9, 3)
-        parallel = torch.nn.parallel.DistributedDataParallel(layer)
+        parallel = torch.nn.parallel.DistributedDataParallel(layer, process_group=group)
         single = copy.deepcopy(layer)
         parallel(x[rank]).square().mean().backward()
         single(x.flatten(0, 1)).square().mean().backward()
@@ -87,12 +105,18 @@ def data_parallel_layer(rank, group):
 
 
 def main(rank, store):
-    dist.init_process_group("gloo", f"file://{store}", timedelta(seconds=120), 2, rank)
-    for check in (shares_of_sequences, pieces_in_time, failures, data_parallel_layer):
-        check(rank, dist.group.WORLD)
+    dist.init_process_group("gloo", f"file://{store}", timedelta(seconds=120), 3, rank)
+    pieces_in_time(rank, dist.group.WORLD)  # only the third piece enters with a decayed carry
+    pair = dist.new_group([0, 1])
+    if rank == 2:
+        with pytest.raises(ValueError, match="must include this process"):
+            build().fit(noise(9), noise(9), group=pair)
+    for check in (shares_of_sequences, failures, data_parallel_layer) if rank < 2 else ():
+        check(rank, pair)
         print(rank, check.__name__, flush=True)
+    dist.barrier()
     dist.destroy_process_group()
 
 
 if __name__ == "__main__":
-    torch.multiprocessing.spawn(main, (sys.argv[1],), nprocs=2)
+    torch.multiprocessing.spawn(main, (sys.argv[1],), nprocs=3)

@@ -5,7 +5,7 @@ from tests.helpers import run_python
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 
 
-def test_two_processes_match_one(tmp_path):
+def test_several_processes_match_one(tmp_path):
     output = run_python(
         "-m", "tests.models.distributed_worker", tmp_path / "store", **LOOPBACK
     ).stdout

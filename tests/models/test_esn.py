@@ -214,3 +214,28 @@ def test_nonlinear_reservoirpy_model_is_refused():
     )
     with pytest.raises(ValueError, match="must be linear"):
         diagres.from_reservoirpy(peer)
+
+
+def test_a_gap_at_the_first_fitted_step_is_left_out():
+    inputs, targets = noise(200, 2), noise(200, 1, seed=1)
+    targets[10] = torch.nan
+    found = ESN(diagonal(), 1, alpha=0.1).fit(inputs, targets, washout=10)
+    expected = ESN(diagonal(), 1, alpha=0.1).fit(inputs, targets, washout=11)
+    assert_near(found.readout.weight, expected.readout.weight, 1e-9)
+
+
+def test_nan_is_refused_wherever_it_would_enter_the_state():
+    x, gappy = noise(40, 1), noise(40, 1).index_fill(0, torch.tensor(39), torch.nan)
+    with pytest.raises(ValueError, match="no NaN when they are fed back"):
+        ESN(diagonal(), 1, feedback=True).fit(x, gappy)
+    model = ESN(diagonal(1), 1).fit(x[:-1], x[1:])
+    with pytest.raises(ValueError, match="state must be finite"):
+        model.predict(x, torch.full((15,), torch.nan))
+    with pytest.raises(ValueError, match="prefix must be finite"):
+        model.generate(gappy, 3)
+
+
+def test_a_free_run_stops_at_each_length():
+    x = noise(2, 30, 1)
+    model = ESN(diagonal(input_scaling=[1, 0.1]), 1, alpha=9.0, feedback=True).fit(x, x)
+    assert_near(model(x, lengths=[30, 7])[1][1], model(x[1, :7])[1], 1e-12)

@@ -8,7 +8,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from diagres import NotFittedError, Ridge, TooLargeError, ridge_solve
+from diagres import NotFittedError, PrecisionWarning, Ridge, TooLargeError, ridge_solve
 from diagres.readouts import ridge
 from tests.helpers import DOUBLE, assert_near, exact_ridge, noise
 
@@ -177,3 +177,27 @@ def test_wide_problems_use_the_dual_or_are_refused():
     assert_near(Ridge(300_000, 2, 1e-9).fit(x, y)(x), y, 1e-9)
     with pytest.raises(TooLargeError, match=r"8,000\.0 GB"):
         ridge_solve(torch.ones(1, 1).expand(10**6, 10**6), torch.ones(10**6), 1.0)
+
+
+def test_statistics_remember_their_coarsest_features():
+    x, y = regression(80, 5, scatter=0)
+    readout = Ridge(5, 2).partial_fit(x.float(), y).partial_fit(x, y)
+    assert readout.search[0].min() > 1e-12  # float64 alone would search down to 1e-27
+
+
+@pytest.mark.parametrize("solver", ["cholesky", "auto"])
+def test_a_short_first_piece_does_not_decide_the_solver(solver):
+    (x, y), readout = regression(90, 6), Ridge(6, 2, 0.1, solver)
+    readout.partial_fit(x[:3], y[:3]).partial_fit(x[3:], y[3:])
+    assert readout.selected_solver == "cholesky"
+    assert_near(readout.weight, ridge_solve(x, y, 0.1)[0], 1e-12)
+
+
+def test_solving_below_what_the_gram_matrix_resolves_warns():
+    x = torch.linspace(0, 1, 60, **DOUBLE)[:, None] ** torch.arange(1, 14)
+    readout = Ridge(13, 1, 1.0).fit(x, x @ noise(13, 1))
+    readout.alpha = 1e-3
+    readout.solve()
+    readout.alpha = "auto"
+    with pytest.warns(PrecisionWarning, match="Gram matrix"):
+        readout.solve()

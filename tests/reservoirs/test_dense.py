@@ -92,3 +92,11 @@ def test_conversion_is_faithful_or_refused():
         DiagonalReservoir.from_dense(DenseReservoir(1, 10, "delay_line"))
     with pytest.raises(ValueError, match="must be linear"):
         DiagonalReservoir.from_dense(DenseReservoir(1, 10, activation="tanh"))
+
+
+def test_noise_stops_in_evaluation_mode():
+    noisy, quiet = (DenseReservoir(2, 9, noise=level, seed=0, **DOUBLE) for level in (0.1, 0))
+    x = noise(5, 2)
+    assert not torch.equal(noisy(x)[0], quiet(x)[0])
+    assert torch.equal(noisy.eval()(x)[0], quiet(x)[0])
+    assert torch.equal(noisy.step(x[0]), quiet.step(x[0]))

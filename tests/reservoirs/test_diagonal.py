@@ -193,3 +193,25 @@ def test_readout_is_recovered_from_unweighted_states():
     gamma, _ = ridge_solve(unweighted.unweighted_states(reservoir, inputs)[:, 0], targets, 0.0)
     expected, _ = ridge_solve(reservoir(inputs)[0], targets, 0.0)
     assert_near(unweighted.recover_readout(reservoir, gamma), expected, 1e-10)
+
+
+def test_assigning_eigenvalues_changes_a_trainable_reservoir():
+    reservoir, frozen = (DiagonalReservoir(1, 10, trainable=t, seed=0, **DOUBLE) for t in (1, 0))
+    reservoir.eigenvalues = -0.1 * reservoir.eigenvalues.detach()
+    frozen.eigenvalues.mul_(-0.1)
+    assert_near(reservoir(noise(9, 1))[0], frozen(noise(9, 1))[0], 1e-12)
+    with pytest.raises(ValueError, match="eigenvalues must be"):
+        reservoir.eigenvalues = torch.zeros(3)
+
+
+def test_a_basis_is_factorised_once_for_each_value(monkeypatch):
+    reservoir, states = DiagonalReservoir(1, 6, basis="random", seed=0, **DOUBLE), noise(3, 6)
+    factorise, calls = torch.linalg.lu_factor_ex, []
+    monkeypatch.setattr(torch.linalg, "lu_factor_ex", lambda q: calls.append(1) or factorise(q))
+    for expected_calls in (1, 2):
+        with torch.inference_mode():
+            reservoir.to_dense_states(states)
+        dense = reservoir.to_dense_states(states.clone().requires_grad_())
+        assert_near(dense @ reservoir.basis, states, 1e-12)
+        assert len(calls) == expected_calls
+        reservoir.basis.data[0, 0] += 1

@@ -87,9 +87,10 @@ def step(
     """Return ``eigenvalues * state + x @ weight + bias``, with complex eigenvalues, one a mode."""
     if state.ndim == 1:
         return step(eigenvalues, x[None], weight, bias, state[None])[0]
-    out = torch.empty_like(state)
-    offset = None if bias is None else bias.numpy()
-    kernels.step(eigenvalues.numpy(), x.numpy(), weight.numpy(), offset, state.numpy(), out.numpy())
+    out, offset = state.new_empty(state.shape), None if bias is None else as_array(bias)
+    kernels.step(
+        as_array(eigenvalues), as_array(x), as_array(weight), offset, as_array(state), as_array(out)
+    )
     return out
 
 

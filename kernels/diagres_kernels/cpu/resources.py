@@ -7,10 +7,16 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
+import torch
 from numpy.typing import DTypeLike
 from torch import Tensor
+from torch.nn import Parameter
 
 _CACHE_LINE = 64
+_TYPE_STRINGS = {
+    getattr(torch, name): np.dtype(name).str
+    for name in ("float32", "float64", "complex64", "complex128", "int64")
+}
 
 
 def allocate(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
@@ -24,8 +30,26 @@ def allocate(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
+class _Borrowed:
+    """Shows a tensor's memory to NumPy, and keeps it alive."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self.tensor = tensor
+        self.__array_interface__ = {
+            "shape": tuple(tensor.shape),
+            "typestr": _TYPE_STRINGS[tensor.dtype],
+            "data": (tensor.data_ptr(), False),
+            "version": 3,
+        }
+
+
 def as_array(tensor: Tensor) -> np.ndarray:
-    return tensor.contiguous().numpy(force=True)
+    """A contiguous view. ``Tensor.numpy`` would leave the caller's tensor unresizable for good."""
+    tensor = tensor.contiguous()
+    is_plain = type(tensor) in (Tensor, Parameter) and not (tensor.is_conj() or tensor.is_neg())
+    if is_plain and tensor.is_cpu and tensor.dtype in _TYPE_STRINGS and tensor.data_ptr():
+        return np.asarray(_Borrowed(tensor))
+    return tensor.detach().clone().numpy(force=True)
 
 
 def run_together(tasks: Sequence[Callable[[], None]]) -> None:
