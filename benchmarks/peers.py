@@ -76,21 +76,50 @@ def accelerated_scan(eigenvalues: Tensor, x: Tensor) -> tuple[Callable[..., Tens
     return scan, arguments
 
 
-def reservoirpy_node(hidden_size: int) -> Any:
-    """ReservoirPy's linear reservoir with its default sparse weights, in float64."""
-    from reservoirpy.nodes import Reservoir
+def reservoirpy_nodes(
+    reservoir: Any, activation: str = "identity", *, jax: bool = True
+) -> dict[str, tuple[Any, Any]]:
+    """ReservoirPy's reservoir and ridge class, set up in three ways for a diagonal reservoir.
 
-    node = Reservoir(hidden_size, sr=0.9, activation="identity", input_connectivity=1.0, seed=0)
+    By default it draws a tenth of a dense matrix, in float64. The others get our block-diagonal
+    matrix and our dtype, on NumPy and on JAX.
+    """
+    import reservoirpy.nodes as on_numpy
+    from scipy import sparse
+
+    dense, size = reservoir.to_dense(), reservoir.hidden_size
+    default = on_numpy.Reservoir(
+        size, sr=0.9, activation=activation, input_connectivity=1.0, seed=0
+    )
+    matrix, inputs = sparse.csr_array(dense.weight.T.numpy()), dense.input_weight.T.numpy()
+    same = {"Win": inputs, "activation": activation, "dtype": inputs.dtype}
+    nodes = {
+        "ReservoirPy": (default, on_numpy.Ridge),
+        "ReservoirPy, our matrix": (on_numpy.Reservoir(W=matrix, **same), on_numpy.Ridge),
+    }
+    if jax:
+        import reservoirpy.jax.nodes as on_jax
+        from jax.experimental.sparse import BCOO
+
+        node = on_jax.Reservoir(W=BCOO.from_scipy_sparse(matrix), **same)
+        nodes["ReservoirPy on JAX, our matrix"] = (node, on_jax.Ridge)
+
     probe = np.random.default_rng(0).standard_normal((50, 1))
-    states = node.run(probe)
-    twin = diagres.DenseReservoir.from_weights(node.W.T, node.Win.T)
-    check("ReservoirPy", states, twin(torch.from_numpy(probe))[0], 1e-12)
-    node.reset()
-    return node
+    for name, (node, _) in nodes.items():
+        states = node.run(probe)
+        weights = (node.W.T, node.Win.T) if node is default else (dense.weight, dense.input_weight)
+        twin = diagres.DenseReservoir.from_weights(
+            *weights,
+            activation=None if activation == "identity" else activation,
+            dtype=torch.float64,
+        )
+        check(name, states, twin(torch.from_numpy(probe))[0], 1e-5)
+        node.reset()
+    return nodes
 
 
-def reservoirpy_run(hidden_size: int, inputs: Tensor) -> Work:
+def reservoirpy_run(node: Any, inputs: Tensor) -> Work:
     """A batch runs on ReservoirPy's worker processes, which is faster than one after another."""
-    node, data = reservoirpy_node(hidden_size), inputs.double().numpy()
+    data = inputs.numpy().astype(node.dtype)
     workers = min(len(data), torch.get_num_threads())
-    return lambda: node.run(data if len(data) > 1 else data[0], workers=workers)
+    return lambda: np.asarray(node.run(data if len(data) > 1 else data[0], workers=workers))

@@ -1,12 +1,10 @@
-"""Cost against N and T: figure 2 of de Coudenhove et al., and the time and memory of a fit.
+"""Cost against N and T: figure 2 of de Coudenhove et al., and the time of a fit.
 
 python benchmarks/scaling.py [--output DIRECTORY]
 """
 
 import argparse
 import functools
-import subprocess
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -19,17 +17,6 @@ from timing import compare, hardware
 
 SIZES = [32, 64, 128, 256, 512, 1024, 2048]
 LENGTHS = [10_000, 30_000, 100_000, 300_000, 1_000_000, 3_000_000]
-
-# A new process, whose peak memory is read before and after. The baseline has the data and imports.
-PEAK_MEMORY = """
-import resource, numpy, torch, diagres, diagres_kernels.cpu
-torch.set_num_threads(2)
-series = numpy.random.default_rng(0).standard_normal(1_000_001)
-before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-model = diagres.ESN(diagres.DiagonalReservoir(1, 1024, seed=0, dtype={}), 1, {!r}, alpha=1e-2)
-model.fit(series[:-1], series[1:], 100, progress=False).predict(series)
-print((resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024)
-"""
 
 
 def paper_costs(size: int) -> dict[str, float]:
@@ -81,12 +68,6 @@ def main() -> None:
     directory.mkdir(parents=True, exist_ok=True)
     torch.set_num_threads(2)
     print(hardware())
-    # First, because a child process inherits its parent's peak.
-    for dtype, features in [(torch.float32, None), (torch.float64, None), (torch.float32, "tanh")]:
-        megabytes = subprocess.check_output(
-            [sys.executable, "-c", PEAK_MEMORY.format(dtype, features)]
-        )
-        print(f"N = 1024, T = 1e6, {dtype}, features={features}: {float(megabytes):.0f} MB")
 
     figure, rows = (
         Figure(figsize=(11, 3.3), layout="constrained"),

@@ -13,23 +13,13 @@ import numpy as np
 import torch
 
 import diagres
+import model_speed
 import peers
-from timing import Work, compare, hardware, seconds
+from timing import Work, compare, hardware, report, seconds
 
 LARGE = [(1, 100_000, 1024), (16, 4096, 512)]
-SMALL = [(32, 256, 128), (1, 1_000_000, 16)]
-
-
-def report(
-    work: str, ours: float, peer: str, theirs: float, target: float, at_most: bool = False
-) -> None:
-    ratio = ours / theirs if at_most else theirs / ours
-    met = ratio <= target if at_most else ratio >= target
-    wording = (
-        f"{ratio:.2f}× the time | ≤ {target}×" if at_most else f"{ratio:.1f}× as fast | ≥ {target}×"
-    )
-    times = f"{1e3 * ours:.3g} | {peer} | {1e3 * theirs:.5g}"
-    print(f"| {work} | {times} | {wording}{'' if met else ' (missed)'} |", flush=True)
+AWKWARD = [(1, 100_000, 1000), (16, 4096, 520)]  # rows that start inside a cache line
+SMALL = {(32, 256, 128): 3, (1, 1_000_000, 16): 1}  # and how many times JAX's speed each should be
 
 
 def reservoir_and_inputs(
@@ -42,32 +32,57 @@ def allocate_and_fill(shape: tuple[int, int, int]) -> None:
     torch.from_numpy(np.empty(shape, np.float32)).fill_(1)  # NumPy's huge pages, and both threads
 
 
+def with_new_memory(work: Work) -> Work:
+    """As on a first call, which has no freed output to use again."""
+
+    def run() -> None:
+        diagres.release_memory()
+        work()
+
+    return run
+
+
 def forward() -> None:
-    for shape in LARGE + SMALL:
+    for shape in LARGE + AWKWARD + list(SMALL):
         reservoir, inputs = reservoir_and_inputs(shape)
         works: dict[str, Work] = {
+            "first": with_new_memory(functools.partial(reservoir, inputs)),
             "ours": functools.partial(reservoir, inputs),
-            "jax": peers.jax_scan(reservoir, inputs),
+            "fill": functools.partial(allocate_and_fill, shape),
         }
-        times = compare(works | {"fill": functools.partial(allocate_and_fill, shape)})
-        row = functools.partial(report, f"Forward {shape}", times["ours"])
-        row("`jax.lax.scan`", times["jax"], 4 if shape in LARGE else 1)
-        if shape in LARGE:
-            row("allocate and fill", times["fill"], 1.5, at_most=True)
+        jax = peers.jax_scan(reservoir, inputs)  # which checks our result too
+        times = compare(works if shape in AWKWARD else works | {"jax": jax})
+        if shape not in AWKWARD:
+            report(
+                f"Forward {shape}",
+                times["ours"],
+                "`jax.lax.scan`",
+                times["jax"],
+                SMALL.get(shape, 4),
+            )
+        if shape not in SMALL:
+            name = f"Forward {shape}, new memory"
+            report(name, times["first"], "allocate and fill", times["fill"], 1.3, at_most=True)
+
+
+def small_call() -> None:
+    reservoir, inputs = reservoir_and_inputs((1, 100, 100))
+    peers.jax_scan(reservoir, inputs)
+    linear = torch.nn.Linear(1, 100)
+    with torch.no_grad():
+        times = compare({"ours": lambda: reservoir(inputs), "linear": lambda: linear(inputs)})
+    report("Forward (1, 100, 100)", times["ours"], "`nn.Linear`", times["linear"], 5, at_most=True)
 
 
 def reservoirpy() -> None:
     for shape in LARGE:
         reservoir, inputs = reservoir_and_inputs(shape)
-        peers.reservoirpy_run(shape[2], inputs[:, :10])()  # starts its workers
         ours = compare({"ours": functools.partial(reservoir, inputs)})["ours"]
-        report(
-            f"Forward {shape}",
-            ours,
-            "ReservoirPy",
-            seconds(peers.reservoirpy_run(shape[2], inputs)),
-            80,
-        )
+        for name, (node, _) in peers.reservoirpy_nodes(reservoir).items():
+            # The warm-up starts its workers, or compiles for this shape.
+            peers.reservoirpy_run(node, inputs if "JAX" in name else inputs[:, :10])()
+            theirs = seconds(peers.reservoirpy_run(node, inputs))
+            report(f"Forward {shape}", ours, name, theirs, 80 if name == "ReservoirPy" else None)
 
 
 def with_gradients(function: Callable[..., torch.Tensor], arguments: list[torch.Tensor]) -> Work:
@@ -94,7 +109,7 @@ def gradients() -> None:
             times["ours"],
             "philtorch",
             times["peer"],
-            8,
+            12 if batch > 1 else 8,
         )
 
 
@@ -111,24 +126,6 @@ def denormals() -> None:
         1.3,
         True,
     )
-
-
-def fit() -> None:
-    from reservoirpy.nodes import Ridge
-
-    inputs = np.random.default_rng(0).standard_normal((100_000, 1))
-    targets = np.roll(inputs, 5, 0)
-    peer = peers.reservoirpy_node(1024) >> Ridge(1e-2)
-    theirs = seconds(lambda: peer.fit(inputs, targets, warmup=100))
-    peers.check(
-        "ReservoirPy's fit", peer.run(inputs[:500])[300:], torch.from_numpy(targets[300:500])
-    )
-    model = diagres.ESN(
-        diagres.DiagonalReservoir(1, 1024, seed=0, dtype=torch.float64), 1, alpha=1e-2
-    )
-    ours = compare({"fit": lambda: model.fit(inputs, targets, 100)})["fit"]
-    peers.check("our fit", model.predict(inputs[:500])[300:], torch.from_numpy(targets[300:500]))
-    report("`ESN.fit`, float64, N = 1024, T = 100,000", ours, "ReservoirPy", theirs, 60)
 
 
 def step() -> None:
@@ -162,6 +159,8 @@ if __name__ == "__main__":
     torch.set_num_threads(2)
     torch.manual_seed(0)
     print(hardware(), "\n\n| Work | ms | Beside | ms | Ratio | Target |\n|---|--:|---|--:|---|---|")
-    for section in (forward, gradients, denormals, step, start_up, fit, reservoirpy):
+    scans = (forward, small_call, gradients, denormals, step, start_up, reservoirpy)
+    models = (model_speed.linear_fit, model_speed.nonlinear_fit, model_speed.predict)
+    for section in (*scans, *models, model_speed.generate):
         if section.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             section()

@@ -58,7 +58,8 @@ def prepare_reservoir(name: str, shape: Shape, device: str, backward: bool) -> W
     if name == "ReservoirPy":
         if backward:
             raise NotImplementedError("has no gradients")
-        return peers.reservoirpy_run(hidden, inputs)
+        node, _ = peers.reservoirpy_nodes(module, jax=False)[name]
+        return peers.reservoirpy_run(node, inputs)
     if name == "nn.RNN":  # the same cost, though it cannot be linear
         module = torch.nn.RNN(1, hidden, bias=False, batch_first=True, device=device)
     elif name == "dense":

@@ -47,3 +47,16 @@ def hardware(device: str = "cpu") -> str:
     )
     name = names[0].partition(": ")[2] if names else platform.machine()
     return f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}"
+
+
+def report(
+    work: str, ours: float, peer: str, theirs: float, target: float | None, at_most: bool = False
+) -> None:
+    """Print a row of the table, from two times in seconds."""
+    ratio = ours / theirs if at_most else theirs / ours
+    wording, verdict = f"{ratio:.2f}× the time" if at_most else f"{ratio:.1f}× as fast", ""
+    if target is not None:
+        is_met = ratio <= target if at_most else ratio >= target
+        verdict = f"{'≤' if at_most else '≥'} {target}×{'' if is_met else ' (missed)'}"
+    times = f"{1e3 * ours:.4g} | {peer} | {1e3 * theirs:.5g}"
+    print(f"| {work} | {times} | {wording} | {verdict} |", flush=True)

@@ -14,7 +14,7 @@ from diagres._warnings import (
     StatisticsWarning,
 )
 from diagres.models import ESN, ReservoirLayer, SequenceClassifier, from_reservoirpy
-from diagres.ops import scan
+from diagres.ops import release_memory, scan
 from diagres.readouts import Ridge, ridge_solve
 from diagres.readouts.ridge import NotFittedError
 from diagres.reservoirs import (
@@ -51,6 +51,7 @@ __all__ = [
     "features",
     "from_reservoirpy",
     "load",
+    "release_memory",
     "ridge_solve",
     "save",
     "scan",

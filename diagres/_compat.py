@@ -92,9 +92,12 @@ class Passes:
     def summarise(
         self, kind: StatisticsClass, read: Callable[[], Iterable[Tensor]]
     ) -> Statistics | None:
-        statistics, _ = passes.summarise(
-            lambda add: (functools.reduce(add, read(), None), None), kind, self.moments
-        )
+        def fold(add: passes.AddRows) -> tuple[Statistics | None, None]:
+            return functools.reduce(
+                lambda total, rows: add(total, rows, rows[:, :0]), read(), None
+            ), None
+
+        statistics, _ = passes.summarise(fold, kind, self.moments)
         self.moments = statistics if isinstance(statistics, Moments) else None
         return statistics
 

@@ -71,6 +71,8 @@ def _free_run(
 ) -> Tensor:
     step, fed = network.custom_step or network.step, fed_back.shape[1]
     gain, offset = _loop_units(scaling, fed_back)
+    if (free_run := network.find_free_run(state, outside)) is not None:
+        return free_run(state, outside, None, (fed_back, gain, offset))[0]
     future = state.new_empty(*outside.shape[:2], network.wiring.output_size)
     for t, outside_t in enumerate(outside.unbind(1)):
         output, state = step(torch.cat([fed_back, outside_t], 1), state)

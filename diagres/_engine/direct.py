@@ -16,6 +16,9 @@ def fold_rows(
 ) -> tuple[Statistics | None, Tensor]:
     """Add up the rows [readout's ``width`` columns, goal]; return them and the final states."""
 
+    # Blocks much shorter than they are wide would spend their time merging.
+    limit = max(block_rows(wiring.block_width(width)), min(4 * width, 8192))
+
     def advance(
         statistics: Statistics | None, block: Block, state: Tensor
     ) -> tuple[Statistics | None, Tensor]:
@@ -24,21 +27,18 @@ def fold_rows(
         columns, final = wiring.run_forced(inputs, state, block.ragged_lengths, teacher)
         if block.start < data.washout:
             return statistics, final
-        rows = targets.new_empty(*columns.shape[:2], width + wiring.output_size)
-        rows[..., :width], rows[..., width:] = columns, wiring.goal(inputs, targets)
-        keep = block.valid(inputs.device) & ~torch.isnan(targets).any(-1)
-        if keep.any():
-            statistics = add(statistics, rows.flatten(0, 1) if keep.all() else rows[keep])
-        return statistics, final
+        x, y = columns.flatten(0, 1), wiring.goal(inputs, targets).flatten(0, 1)
+        if block.ragged_lengths is not None or block.start <= data.last_gap:
+            keep = (block.valid(inputs.device) & ~torch.isnan(targets).any(-1)).flatten()
+            x, y = x[keep], y[keep]
+        return add(statistics, x, y) if len(x) else statistics, final
 
-    # Blocks much shorter than they are wide would spend their time merging.
-    rows = max(block_rows(max(width, wiring.state_size)), min(4 * width, 8192))
     return fold_blocks(
         advance,
         None,
         data.inputs,
         data.initial,
-        rows=rows,
+        rows=limit,
         cut=data.washout,
         progress=data.progress,
     )

@@ -6,15 +6,18 @@ from dataclasses import dataclass, fields, replace
 import torch
 from torch import Tensor
 
+from diagres._engine import compiled
 from diagres._engine.identity import Part, source_digest
 from diagres._engine.scaling import Scaling, Standardizer
 from diagres._engine.wiring import Wiring
 from diagres._modules import is_customised
+from diagres._precision import full_precision
 from diagres.ops.lengths import Lengths, checked_lengths, valid_steps
 from diagres.readouts.ridge import Ridge
 
 Forward = Callable[[Tensor, Tensor, Tensor | None, Tensor | None], tuple[Tensor, Tensor]]
 Step = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+_NO_SCALING = Scaling()
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,7 @@ class Network:
 
     @property
     def scaling(self) -> Scaling:
-        return self.standardizer.scaling if self.standardizer else Scaling()
+        return self.standardizer.scaling if self.standardizer else _NO_SCALING
 
     @property
     def is_plain(self) -> bool:
@@ -62,25 +65,45 @@ class Network:
             inputs = inputs.masked_fill(padding, 0)
         if steps == 0:
             return inputs.new_zeros(batch, 0, wiring.output_size), state.clone()
-        if wiring.uses_previous and teacher is None:
+        is_free = wiring.uses_previous and teacher is None
+        free_run = self.find_free_run(state, inputs) if is_free else None
+        if is_free and free_run is None:
             outputs, final = self.run_freely(inputs, state, lengths)
         else:
             scaling, dtype = self.scaling, wiring.reservoir.dtype
             inputs = scaling.inputs.to_standard(inputs, dtype)
-            teacher = None if teacher is None else scaling.targets.to_standard(teacher, dtype)
-            columns, final = wiring.run_forced(inputs, state, lengths, teacher)
-            outputs = scaling.targets.to_user(wiring.outputs(inputs, self.readout(columns)))
+            if free_run is not None:
+                outputs, final = free_run(state, inputs, lengths)
+            else:
+                teacher = None if teacher is None else scaling.targets.to_standard(teacher, dtype)
+                columns, final = wiring.run_forced(inputs, state, lengths, teacher)
+                outputs = wiring.outputs(inputs, self.readout(columns))
+            outputs = scaling.targets.to_user(outputs)
         return outputs if lengths is None else outputs.masked_fill(padding, 0), final
 
+    def find_free_run(self, state: Tensor, inputs: Tensor) -> compiled.FreeRun | None:
+        """The compiled loop, which works in standard units."""
+        if self.custom_step or torch.compiler.is_compiling():
+            return None
+        return compiled.find_free_run(self.wiring, self.readout, state, inputs)
+
     def step(self, input_t: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        wiring, reservoir, scaling = self.wiring, self.wiring.reservoir, self.scaling
+        scaling = self.scaling
         input_t = scaling.inputs.to_standard(input_t, state.dtype)
+        if state.is_cpu and (free_run := self.find_free_run(state, input_t)):
+            output, state = free_run(state, input_t)
+        else:
+            with full_precision(state.device):
+                output, state = self._step_in_torch(input_t, state)
+        return scaling.targets.to_user(output), state
+
+    def _step_in_torch(self, input_t: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        wiring, reservoir = self.wiring, self.wiring.reservoir
         own, previous = state[..., : reservoir.state_size], state[..., reservoir.state_size :]
         own = reservoir.step(wiring.drive(input_t, previous), own)
         columns = wiring.columns(own[..., : reservoir.hidden_size], input_t, previous)
         output = wiring.outputs(input_t, self.readout(columns))
-        state = torch.cat([own, output], -1) if wiring.uses_previous else own
-        return scaling.targets.to_user(output), state
+        return output, torch.cat([own, output], -1) if wiring.uses_previous else own
 
     def run_freely(
         self, inputs: Tensor, state: Tensor, lengths: Tensor | None

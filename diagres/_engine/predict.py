@@ -90,7 +90,7 @@ def run(
 
     width = wiring.input_size + wiring.output_size
     if linear is None:
-        width = max(network.readout.in_features, wiring.state_size)
+        width = wiring.block_width(network.readout.in_features)
     is_finite, final = fold_blocks(
         advance,
         torch.ones((), dtype=torch.bool, device=device),
@@ -114,7 +114,7 @@ def free_running_squares(network: Network, data: TrainingData) -> float:
         return total + (outputs - targets).square().sum() if is_scored else total, final
 
     total = data.initial.new_zeros((), dtype=torch.float64)
-    rows = block_rows(max(network.readout.in_features, network.wiring.state_size))
+    rows = block_rows(network.wiring.block_width(network.readout.in_features))
     return float(
         fold_blocks(advance, total, data.inputs, data.initial, rows=rows, cut=data.washout)[0]
     )

@@ -132,6 +132,11 @@ class Sequences:
             values.masked_fill_(~block.valid(device)[..., None], 0)
         return values
 
+    def first(self, steps: int) -> "Sequences":
+        result = copy.copy(self)
+        result.lengths = self.lengths.clamp(max=steps)
+        return result
+
     def part(self, steps: slice, columns: slice = slice(None)) -> "Sequences":
         """Return the same slice of every sequence, which must not be padded."""
         width = len(range(self.width)[columns])

@@ -12,7 +12,7 @@ from diagres._engine.sequences import Sequences
 from diagres._modules import is_customised
 from diagres._types import Data
 from diagres.ops.lengths import Lengths
-from diagres.reservoirs import DiagonalReservoir, Reservoir
+from diagres.reservoirs import CascadeReservoir, DiagonalReservoir, Reservoir
 from diagres_kernels.layout import last_valid
 
 
@@ -86,6 +86,11 @@ class Wiring:
             f"; with feedback, {self.output_size} of the reservoir's {self.reservoir.input_size} "
             "inputs take the previous output, so its input_size must count both"
         )
+
+    def block_width(self, columns: int) -> int:
+        """How many numbers each step of a block holds at once. A cascade keeps only one layer."""
+        is_cascade = isinstance(self.reservoir, CascadeReservoir)
+        return max(columns, self.reservoir.hidden_size if is_cascade else self.state_size)
 
     def drive(self, inputs: Tensor, previous: Tensor) -> Tensor:
         return torch.cat([inputs, previous], -1) if self.feedback else inputs

@@ -197,8 +197,7 @@ class ESN(nn.Module):
         network = self._network
         self.reservoir._check_step("input_t", input_t, self.input_size, network.wiring.width_hint)
         state = self.reservoir._starting_state(state, (*input_t.shape[:-1], self.state_size))
-        with full_precision(input_t.device):
-            return network.step(input_t, state)
+        return network.step(input_t, state)
 
     @overload
     def predict(

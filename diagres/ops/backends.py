@@ -3,6 +3,7 @@
 import functools
 import importlib
 import importlib.util
+import sys
 from types import ModuleType
 
 import torch
@@ -34,6 +35,16 @@ def choose(backend: str, device: torch.device) -> str:
 def load(backend: str, device: torch.device) -> ModuleType:
     """Return the module, a `diagres_kernels.Backend`, that serves ``device``."""
     return _module(choose(backend, device))
+
+
+def release_memory() -> None:
+    """Free the outputs, up to 512 MB, that the CPU kernels keep to spare later calls page faults.
+
+    Example:
+        >>> release_memory()
+    """
+    if "diagres_kernels.cpu" in sys.modules:
+        _module("cpu").release_memory()
 
 
 @functools.cache

@@ -16,8 +16,8 @@ from diagres.readouts.statistics import (
 )
 
 Extra = TypeVar("Extra")
-AddRows = Callable[[Statistics | None, Tensor], Statistics | None]
-# Folds a function over float64 blocks of [features, targets], starting from None.
+AddRows = Callable[[Statistics | None, Tensor, Tensor], Statistics | None]
+# Folds a function over blocks of features and their targets, starting from None.
 Reader = Callable[[AddRows], tuple[Statistics | None, Extra]]
 
 _MIN_EIGENVALUE = 1e-12  # of the columns' correlation matrix, to stay well above its rounding
@@ -30,7 +30,7 @@ def summarise(
     """``rejected`` are moments of the same rows, which were not accurate enough."""
     if wanted is Factor and rejected and (refined := _refine(rejected, read)):
         return refined
-    return read(lambda statistics, rows: with_rows(statistics, wanted, rows))
+    return read(lambda statistics, x, y: with_rows(statistics, wanted, x, y))
 
 
 def _refine(moments: Moments, read: Reader[Extra]) -> tuple[Factor, Extra] | None:
@@ -44,9 +44,10 @@ def _refine(moments: Moments, read: Reader[Extra]) -> tuple[Factor, Extra] | Non
         return None
     rough = torch.linalg.cholesky(moments.gram, upper=True)
 
-    def add_whitened(statistics: Statistics | None, rows: Tensor) -> Statistics | None:
-        whitened = torch.linalg.solve_triangular(rough, rows - moments.mean, upper=True, left=False)
-        return with_rows(statistics, Moments, whitened)
+    def add_whitened(statistics: Statistics | None, x: Tensor, y: Tensor) -> Statistics | None:
+        rows = torch.cat([x.double(), y.double()], 1).sub_(moments.mean)
+        torch.linalg.solve_triangular(rough, rows, upper=True, left=False, out=rows)
+        return with_rows(statistics, Moments, rows)
 
     white, extra = read(add_whitened)
     assert isinstance(white, Moments)

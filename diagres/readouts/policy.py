@@ -52,6 +52,29 @@ class Policy:
         searches_below_gram = self.alphas is None and self.precision <= EPS
         return [Factor] if searches_below_gram else [Moments, Factor]
 
+    def may_gamble(self, count: int) -> bool:
+        """Whether QR is so slow that a search had better try the Gram matrix's alphas first."""
+        is_search = self.alphas is None and self.precision <= EPS and self.solver == "auto"
+        return is_search and count > self.features and count * self.features**2 > _SLOW_QR
+
+    def resolved_candidates(self, moments: Moments) -> Tensor:
+        alphas = self.candidates(moments)
+        if self.accepts(moments, float(alphas[0])):
+            return alphas
+        return alphas[alphas > solvers.rounding(moments, self.features) / _TOLERANCE_BELOW_FLOAT64]
+
+    def confirms(self, moments: Moments, solution: solvers.Solution) -> bool:
+        """Whether a search on `resolved_candidates` has found what QR's would.
+
+        The alpha must be resolved, which puts it decades above any that was left out, and so must
+        the error that chose it.
+        """
+        outputs = moments.squares()[self.features :]
+        rounding = solvers.rounding(moments, self.features) * solution.weight.square().sum()
+        rounding = (rounding + 8 * EPS * outputs.sum()) / (moments.count * len(outputs))
+        is_measured = solution.errors is not None and rounding < 1e-3 * solution.errors.min()
+        return bool(is_measured) and self.accepts(moments, solution.alpha)
+
     def candidates(self, statistics: Statistics) -> Tensor:
         if self.alphas is not None:
             return statistics.mean.new_tensor(self.alphas)

@@ -51,11 +51,20 @@ class Problem:
     penalty_basis: Tensor | None
     group: Group
 
-    def collect(self, source: Source[Extra], count: int, *, solve: bool) -> tuple[Outcome, Extra]:
+    def collect(
+        self, source: Source[Extra], count: int, *, solve: bool, factor_is_cheap: bool = False
+    ) -> tuple[Outcome, Extra]:
         """Read about ``count`` rows on this process, once or twice; pass the source's extra on."""
         policy, group, rejected = self.policy, self.group, None
-        count = sum(gather_objects(count, group)) + (self.previous.count if self.previous else 0)
-        for wanted in policy.kinds(count, self.previous):
+        counts, cheap = zip(*gather_objects((count, factor_is_cheap), group), strict=True)
+        count = sum(counts) + (self.previous.count if self.previous else 0)
+        attempts, gambles = policy.kinds(count, self.previous), False
+        if all(cheap) and Factor in attempts:
+            attempts = [Factor]
+        elif solve and not self.resume and policy.may_gamble(count):
+            attempts, gambles = [Moments, Factor], True
+
+        for wanted in attempts:
             with failing_together(group):
                 check_fits(count, policy.features, self.device)
                 local, extra = source(wanted, rejected)
@@ -67,14 +76,19 @@ class Problem:
             previous, added = self.previous, self.merged(self._plain(local))
             if isinstance(previous, Factor) and isinstance(added, Moments):
                 previous = previous.as_moments()
-            statistics = merge(previous, added)
-            if statistics is None:
+            if (statistics := merge(previous, added)) is None:
                 if self.resume:
                     return Outcome(None, 0.0, None), extra
                 raise ValueError("targets must hold at least one sample that is not NaN, got none")
-            alphas = policy.candidates(statistics)
-            if all(gather_objects(policy.accepts(statistics, float(alphas.min())), group)):
-                solution = self.solve(statistics, alphas) if solve else None
+            alphas, solution = policy.candidates(statistics), None
+            if gambles and isinstance(statistics, Moments):
+                solution = self._gamble(statistics)
+                is_accepted = solution is not None
+            else:
+                is_accepted = policy.accepts(statistics, float(alphas.min()))
+            if all(gather_objects(is_accepted, group)):
+                if solve:
+                    solution = solution or self.solve(statistics, alphas)
                 return Outcome(statistics, policy.precision, solution), extra
             rejected = local if isinstance(local, Moments) else None
         raise ValueError(
@@ -86,18 +100,27 @@ class Problem:
         return merge_across(local, self.policy.features + self.outputs, self.device, self.group)
 
     def solve(self, statistics: Statistics, alphas: Tensor) -> solvers.Solution:
+        return self._finish(statistics, self._search(statistics, alphas))
+
+    def _gamble(self, moments: Moments) -> solvers.Solution | None:
+        if len(alphas := self.policy.resolved_candidates(moments)) < 2:
+            return None
+        solution = self._search(moments, alphas)
+        return self._finish(moments, solution) if self.policy.confirms(moments, solution) else None
+
+    def _search(self, statistics: Statistics, alphas: Tensor) -> solvers.Solution:
         validation = self._plain(self.validation)
         solution = solvers.solve(statistics, self.policy.features, alphas, validation)
         if solution is None:
             raise ValueError("the Gram matrix is not positive definite; use solver='qr'")
-        solution = replace(
-            solution, coarsest_rounding=coarsest_rounding(statistics, solution.weight)
-        )
-        if self.penalty_basis is None:
-            return solution
-        leading, rest = solution.weight.tensor_split([len(self.penalty_basis)])
-        weight = torch.cat([torch.linalg.solve(self.penalty_basis, leading), rest])
-        return replace(solution, weight=weight)
+        return solution
+
+    def _finish(self, statistics: Statistics, solution: solvers.Solution) -> solvers.Solution:
+        weight, rounding = solution.weight, coarsest_rounding(statistics, solution.weight)
+        if self.penalty_basis is not None:
+            leading, rest = weight.tensor_split([len(self.penalty_basis)])
+            weight = torch.cat([torch.linalg.solve(self.penalty_basis, leading), rest])
+        return replace(solution, weight=weight, coarsest_rounding=rounding)
 
     def _plain(self, statistics: Statistics | None) -> Statistics | None:
         if statistics is None or self.penalty_basis is None:

@@ -348,8 +348,7 @@ def _source(x: Tensor, y: Tensor) -> Source[None]:
     def read(add: passes.AddRows) -> tuple[Statistics | None, None]:
         statistics, rows = None, max(4 * x.shape[1], _BLOCK_ELEMENTS // x.shape[1])
         for start in range(0, len(x), rows):
-            block = [part[start : start + rows].double() for part in (x, y)]
-            statistics = add(statistics, torch.cat(block, 1))
+            statistics = add(statistics, x[start : start + rows], y[start : start + rows])
         return statistics, None
 
     return functools.partial(passes.summarise, read)

@@ -46,7 +46,7 @@ class RidgePath:
             return cls(statistics, spectrum, directions, cross, unexplained)
         # With fewer samples than features the root is wide, and this SVD is the dual form.
         x, y = statistics.root[:, :features], statistics.root[:, features:]
-        left, values, right = torch.linalg.svd(x, full_matrices=False)
+        left, values, right = _svd(x)
         keep = values > 2 * EPS * values[0]
         left, values = left[:, keep], values[keep]
         projected = left.T @ y
@@ -151,6 +151,16 @@ def mean_squared_errors(statistics: Statistics, weights: Tensor, biases: Tensor)
     centred = (root[:, :features] @ weights - root[:, features:]).square().sum(1)
     offset = biases - _bias(statistics, weights)
     return (centred / statistics.count + offset.square()).mean(1)
+
+
+def _svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    # CUDA's default, Jacobi's method, can fail on an ill-conditioned matrix.
+    driver = "gesvd" if matrix.is_cuda else None
+    if 2 * len(matrix) > matrix.shape[1]:
+        return torch.linalg.svd(matrix, full_matrices=False, driver=driver)
+    basis, square = torch.linalg.qr(matrix.T)  # twice as fast as LAPACK's own way with a wide one
+    left, values, right = torch.linalg.svd(square.T, driver=driver)
+    return left, values, right @ basis.T
 
 
 def _bias(statistics: Statistics, weight: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 `Moments` is the cheaper. `Factor` never squares the condition number.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from diagres import _checks
+from diagres.ops.gram import shifted_gram
 
 EPS = torch.finfo(torch.float64).eps
 
@@ -24,10 +26,18 @@ class Moments:
     magnitude: Tensor  # rounding in gram[i, j] is about EPS·√(magnitude[i]·magnitude[j])
 
     @classmethod
-    def from_rows(cls, rows: Tensor) -> Self:
-        mean, centred = _centre(rows)
-        gram = _gram(centred)
-        return cls(len(rows), mean, gram, gram.diagonal().clone())
+    def from_rows(cls, rows: Tensor, *more_columns: Tensor) -> Self:
+        parts, count = (rows, *more_columns), len(rows)
+        # A sample's mean is near enough to lose no digits, and a column of ones finds the rest.
+        shift = _joined([part[:: max(1, count // 64)] for part in parts]).mean(0)
+        gram = shifted_gram(parts, shift)
+        drift, squares = gram[-1, :-1] / count, gram.diagonal()[:-1].clone()
+        return cls(
+            count,
+            shift + drift,
+            gram[:-1, :-1].addmm_(drift[:, None], drift[None], alpha=-count),
+            squares,
+        )
 
     def transformed(self, matrix: Tensor) -> Self:
         """Summarise the rows with their leading columns multiplied by ``matrix``."""
@@ -58,9 +68,11 @@ class Factor:
     root: Tensor
 
     @classmethod
-    def from_rows(cls, rows: Tensor) -> Self:
-        mean, centred = _centre(rows)
-        return cls(len(rows), mean, _compress(centred))
+    def from_rows(cls, rows: Tensor, *more_columns: Tensor) -> Self:
+        return cls(len(rows), *_centre([rows, *more_columns])).compressed()
+
+    def compressed(self) -> Self:
+        return replace(self, root=_compress(self.root))
 
     def transformed(self, matrix: Tensor) -> Self:
         """Summarise the rows with their leading columns multiplied by ``matrix``."""
@@ -74,7 +86,7 @@ class Factor:
         return self
 
     def as_moments(self) -> Moments:
-        return Moments(self.count, self.mean, _gram(self.root), self.squares())
+        return Moments(self.count, self.mean, self.root.T @ self.root, self.squares())
 
 
 Statistics = Moments | Factor
@@ -89,7 +101,7 @@ def merge(first: Statistics | None, second: Statistics | None) -> Statistics | N
     mean = first.mean + gap * (second.count / count)
     row = gap * (first.count * second.count / count) ** 0.5
     if isinstance(first, Moments) and isinstance(second, Moments):
-        gram = (first.gram + second.gram).addr_(row, row)
+        gram = (first.gram + second.gram).addmm_(row[:, None], row[None])
         return Moments(count, mean, gram, first.magnitude + second.magnitude + row.square())
     stacked = torch.cat([first.as_factor().root, second.as_factor().root, row[None]])
     return Factor(count, mean, _compress(stacked))
@@ -105,12 +117,12 @@ def moved(statistics: Statistics, device: torch.device) -> Statistics:
 
 
 def with_rows(
-    statistics: Statistics | None, kind: StatisticsClass, rows: Tensor
+    statistics: Statistics | None, kind: StatisticsClass, rows: Tensor, *more_columns: Tensor
 ) -> Statistics | None:
-    """``merge(statistics, kind.from_rows(rows))``, with one QR factorisation in place of two."""
+    """``merge(statistics, kind.from_rows(...))``, with one QR factorisation in place of two."""
     if kind is Factor and statistics is not None:
-        return merge(statistics, Factor(len(rows), *_centre(rows)))
-    return merge(statistics, kind.from_rows(rows))
+        return merge(statistics, Factor(len(rows), *_centre([rows, *more_columns])))
+    return merge(statistics, kind.from_rows(rows, *more_columns))
 
 
 def check_fits(samples: int, features: int, device: torch.device) -> None:
@@ -119,20 +131,20 @@ def check_fits(samples: int, features: int, device: torch.device) -> None:
     _checks.fits_in_memory(what, 8 * rows * features, "use fewer features", device, copies=6)
 
 
-def _centre(rows: Tensor) -> tuple[Tensor, Tensor]:
-    centred = rows.to(torch.float64, copy=True)
+def _joined(parts: Sequence[Tensor]) -> Tensor:
+    """A float64 copy of the parts, side by side."""
+    widths = [part.shape[1] for part in parts]
+    rows = parts[0].new_empty(len(parts[0]), sum(widths), dtype=torch.float64)
+    for target, part in zip(rows.split(widths, 1), parts, strict=True):
+        target.copy_(part.detach())
+    return rows
+
+
+def _centre(parts: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    centred = _joined(parts)
     mean = centred.mean(0)
     drift = centred.sub_(mean).mean(0)  # the rounding of a large mean
     return mean + drift, centred.sub_(drift)
-
-
-def _gram(rows: Tensor, block: int = 128) -> Tensor:
-    """``rowsᵀ rows`` from its upper blocks: torch has no symmetric product."""
-    gram = rows.new_empty(rows.shape[1], rows.shape[1])
-    for start in range(0, len(gram), block):
-        band = rows[:, start : start + block].T @ rows[:, start:]
-        gram[start : start + block, start:], gram[start:, start : start + block] = band, band.T
-    return gram
 
 
 def _compress(rows: Tensor) -> Tensor:

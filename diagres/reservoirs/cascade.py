@@ -1,18 +1,32 @@
 """A nonlinear reservoir made of scans: O(N) a step for each layer, and parallel over time."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from diagres import _checks
+from diagres._cache import Cache
 from diagres._modules import Device, child_seed, generator
 from diagres._types import Settings
 from diagres.ops.cascade import cascade
+from diagres.ops.packed import is_untracked
 from diagres.reservoirs import spectra
 from diagres.reservoirs.base import Reservoir, Scaling
 from diagres.reservoirs.diagonal import DiagonalReservoir
+
+
+class Stack(NamedTuple):
+    """The layers' systems, first to last."""
+
+    eigenvalues: Tensor
+    weights: Tensor
+    pairs: list[int]
+    has_bias: bool
+
+
+_STACKS: Cache[Stack] = Cache()
 
 
 class CascadeReservoir(Reservoir):
@@ -101,7 +115,32 @@ class CascadeReservoir(Reservoir):
         return f"{super().extra_repr()}, coupling={self.coupling}, leak_rate={self.leak_rate}"
 
     def _example(self) -> Tensor:
-        return self.layers[0]._example()
+        return self._layers()[0]._example()
+
+    def _layers(self) -> list[DiagonalReservoir]:
+        # The dictionaries are several times faster than attribute access, which `step` notices.
+        return list(self._modules["layers"]._modules.values())  # type: ignore[union-attr, arg-type]
+
+    def _plain_tensors(self) -> list[Tensor] | None:
+        tensors: list[Tensor] = []
+        for layer in self._layers():
+            if (own := layer._plain_tensors()) is None:
+                return None
+            tensors += own
+        return tensors
+
+    def _allows_cpu_kernel(self) -> bool:
+        return self._layers()[0]._allows_cpu_kernel()
+
+    def _stack(self) -> Stack:
+        systems = [layer._system() for layer in self.layers]
+        return Stack(
+            torch.stack([system.eigenvalues for system in systems]),
+            # A layer keeps the leak in its weights, but here it belongs outside the tanh.
+            torch.stack([system.weight for system in systems]) / self.leak_rate,
+            [system.pairs for system in systems],
+            systems[0].has_bias,
+        )
 
     def _tanh_units(self, inputs: Tensor) -> list[Tensor]:
         system = self.layers[-1]._system()
@@ -116,16 +155,20 @@ class CascadeReservoir(Reservoir):
     def _states_and_final(
         self, inputs: Tensor, state: Tensor, lengths: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        systems = [layer._system() for layer in self.layers]
-        eigenvalues = torch.stack([system.eigenvalues for system in systems])
-        # A layer keeps the leak in its weights, but here it belongs outside the tanh.
-        weights = torch.stack([system.weight for system in systems]) / self.leak_rate
+        sources = None if torch.compiler.is_compiling() else self._plain_tensors()
+        if sources and inputs.is_cpu and is_untracked(*sources):
+            stack = _STACKS.get(self, sources, self._stack, self.leak_rate)
+        else:
+            stack = self._stack()
+        eigenvalues, weights, pairs, has_bias = stack
         states, final = cascade(
             eigenvalues,
-            systems[0].extend(inputs).to(weights.dtype),
+            (nn.functional.pad(inputs, (0, 1), value=1.0) if has_bias else inputs).to(
+                weights.dtype
+            ),
             weights,
             state.reshape(-1, self.depth, self.hidden_size).flip(1).to(weights.dtype),
-            [system.pairs for system in systems],
+            pairs,
             lengths,
             self.coupling,
             self.leak_rate,

@@ -20,6 +20,9 @@ from diagres.reservoirs.dense import DenseReservoir
 from diagres_kernels import layout
 
 _MAX_KERNEL_STEP = 1 << 16  # multiply-adds; larger steps gain from torch's threads
+_FROZEN = {"eigenvalues", "input_weight", "bias"}
+_TRAINABLE = {"log_decay", "phase", "input_weight", "bias"}
+_SYSTEMS: Cache["System"] = Cache()
 _BASIS_FACTORS: Cache[tuple[Tensor, ...]] = Cache()
 
 
@@ -33,6 +36,9 @@ class System(NamedTuple):
 
     def extend(self, inputs: Tensor) -> Tensor:
         return nn.functional.pad(inputs, (0, 1), value=1.0) if self.has_bias else inputs
+
+    def copied(self) -> "System":
+        return self._replace(eigenvalues=self.eigenvalues.clone(), weight=self.weight.clone())
 
 
 class DiagonalReservoir(Reservoir):
@@ -262,8 +268,38 @@ class DiagonalReservoir(Reservoir):
         weight = self._parameters.get("input_weight")
         return self.input_weight if weight is None else weight
 
+    def _plain_tensors(self) -> list[Tensor] | None:
+        """All that `_system` reads, unless pruning or a parametrisation computes some of it."""
+        own, names = self._parameters, _TRAINABLE if self.trainable else _FROZEN
+        if own.keys() != names or type(self) is not DiagonalReservoir:
+            return None
+        return [t for t in (*own.values(), self._buffers.get("sign")) if t is not None]
+
+    def _allows_cpu_kernel(self) -> bool:
+        return self.backend in ("auto", "cpu")
+
     def _run(self, inputs: Tensor, state: Tensor) -> Tensor:
         return self._scan(inputs, state)
+
+    def _states_and_final(
+        self, inputs: Tensor, state: Tensor, lengths: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """With nothing to track, skip the dispatcher and the packing, which dwarf a small scan."""
+        sources = None if torch.compiler.is_compiling() else self._plain_tensors()
+        if not (
+            sources
+            and lengths is None
+            and inputs.is_cpu
+            and inputs.shape[0]
+            and state.dtype not in _checks.HALF_DTYPES
+            and self._allows_cpu_kernel()
+            and is_untracked(inputs, state, *sources)
+        ):
+            return super()._states_and_final(inputs, state, lengths)
+        system = _SYSTEMS.get(self, sources, lambda: self._system().copied())
+        eigenvalues, weight, pairs, _ = system
+        kernels = backends.load("cpu", inputs.device)
+        return kernels.scan_with_final(eigenvalues, system.extend(inputs), weight, state, pairs)
 
     def _step(self, input_t: Tensor, state: Tensor) -> Tensor:
         if self._can_step_in_kernel(input_t, state):
@@ -282,8 +318,8 @@ class DiagonalReservoir(Reservoir):
         return (
             is_untracked(input_t, state, *own.values())
             and state.is_cpu
-            and self.backend in ("auto", "cpu")
-            and own.keys() >= {"eigenvalues", "input_weight", "bias"}
+            and self._allows_cpu_kernel()
+            and own.keys() >= _FROZEN
             and input_t.dtype == state.dtype not in _checks.HALF_DTYPES
             and state.numel() * self.input_size <= _MAX_KERNEL_STEP
         )

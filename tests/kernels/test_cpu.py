@@ -2,21 +2,23 @@ import multiprocessing
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import torch
 
 import diagres
+from diagres.ops import gram
 from diagres_kernels import cpu, portable
-from diagres_kernels.cpu import kernels
-from tests.helpers import assert_near
+from diagres_kernels.cpu import kernels, resources, threads
+from tests.helpers import assert_near, noise
 
 LONG = (torch.rand(16) * 0.7, torch.randn(1, 200_000, 1), torch.randn(1, 16), torch.randn(1, 16), 6)
 
 
-@pytest.mark.parametrize("threads", [1, 2, 3])
+@pytest.mark.parametrize("count", [1, 2, 3])
 @pytest.mark.parametrize("reverse", [False, True])
-def test_one_long_sequence_uses_every_thread(threads, reverse, monkeypatch):
-    sweep, barrier, seen = kernels.sweep, threading.Barrier(threads, timeout=30), set()
+def test_one_long_sequence_uses_every_thread(count, reverse, monkeypatch):
+    sweep, barrier, seen = kernels.sweep, threading.Barrier(count, timeout=30), set()
 
     def spy(*arguments):
         if isinstance(arguments[-1], kernels.Write):
@@ -25,9 +27,9 @@ def test_one_long_sequence_uses_every_thread(threads, reverse, monkeypatch):
         sweep(*arguments)
 
     monkeypatch.setattr(kernels, "sweep", spy)
-    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: count)
     assert_near(cpu.scan(*LONG, reverse), portable.scan(*LONG, reverse), 1e-5)
-    assert len(seen) == threads
+    assert len(seen) == count
 
 
 def test_an_early_nan_survives_the_split_in_time():
@@ -86,3 +88,36 @@ def test_callers_tensors_stay_resizable():
     diagres.ESN(reservoir, 3).fit(x, x).predict(x)
     for tensor in (x, state, *reservoir.parameters(), *cascade.parameters()):
         assert tensor.untyped_storage().resizable()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("rows", "width"), [(1, 1), (333, 15), (700, 32), (1201, 205)])
+def test_both_gram_products_match_numpy(rows, width, dtype, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    x, y, shift = noise(rows, width).to(dtype), noise(rows, 3, seed=1), noise(width + 3)
+    design = np.c_[np.c_[x.double(), y] - shift.numpy(), np.ones(rows)]
+    for in_kernel in (False, True):
+        monkeypatch.setattr(gram, "_kernel_suits", lambda *_, answer=in_kernel: answer)
+        assert_near(gram.shifted_gram([x, y], shift), design.T @ design, 1e-14)
+
+
+def test_memory_is_reused_only_when_no_view_of_it_is_left():
+    diagres.release_memory()
+    first = cpu.scan(*LONG, False)
+    address, view, expected = first.data_ptr(), first[0, -1], first[0, -1].clone()
+    del first
+    assert cpu.scan(*LONG, True).data_ptr() != address
+    assert torch.equal(view, expected)
+    del view
+    assert len(resources._spare) == 2
+    assert cpu.scan(*LONG, True).data_ptr() == address
+    diagres.release_memory()
+    assert not resources._spare
+
+
+@pytest.mark.parametrize("is_forked", [False, True])
+def test_an_error_in_any_thread_reaches_the_caller(is_forked, monkeypatch):
+    monkeypatch.setattr(threads, "_is_forked", is_forked)
+    for tasks in ([int, lambda: 1 / 0], [lambda: 1 / 0, int]):
+        with pytest.raises(ZeroDivisionError):
+            threads.run_together(tasks)

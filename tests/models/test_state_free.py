@@ -105,7 +105,9 @@ def test_state_free_path_is_taken_only_where_it_suits(monkeypatch):
         ]
     )
 
-    monkeypatch.setattr(DiagonalReservoir, "_scan", None)  # the only way to stored states
+    monkeypatch.setattr(
+        DiagonalReservoir, "_states_and_final", None
+    )  # the only way to stored states
     inputs = noise(2000).float()
     model = ESN(DiagonalReservoir(1, 50, seed=0), 1).fit(inputs, inputs.roll(1), 100)
     assert_near(model.predict(inputs)[100:, 0], inputs.roll(1)[100:], 1e-4)

@@ -24,7 +24,9 @@ def graded(decades, seed=0):
 
 def second_pass(first, second):
     def read(add):
-        return functools.reduce(add, second.split(90), None), None
+        return functools.reduce(
+            lambda s, rows: add(s, rows[:, :5], rows[:, 5:]), second.split(90), None
+        ), None
 
     return passes.summarise(read, Factor, Moments.from_rows(first))[0]
 

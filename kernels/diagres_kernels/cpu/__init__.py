@@ -1,6 +1,19 @@
 """The Numba backend: SIMD across modes, threads across batch and time."""
 
-from diagres_kernels.cpu.launch import adjoint, probe, read_out, scan, step
+from diagres_kernels.cpu import gram, loop
+from diagres_kernels.cpu.launch import adjoint, probe, read_out, scan, scan_with_final, step
 from diagres_kernels.cpu.layers import cascade
+from diagres_kernels.cpu.resources import release_memory
 
-__all__ = ["adjoint", "cascade", "probe", "read_out", "scan", "step"]
+__all__ = [
+    "adjoint",
+    "cascade",
+    "gram",
+    "loop",
+    "probe",
+    "read_out",
+    "release_memory",
+    "scan",
+    "scan_with_final",
+    "step",
+]

@@ -76,6 +76,7 @@ def _write(sink: Write, states: ndarray, tile: Tile) -> None:
     for i in range(tile.rows):
         state = load(states, i, 0, lanes_of(states))
         store(sink.out, tile.row + i * tile.direction, tile.column, tile.size, state)
+        simd.prefetch(sink.out, tile.row + (i + TILE_ROWS) * tile.direction, tile.column)
 
 
 def _correlate(sink: Correlate, states: ndarray, tile: Tile) -> None:
@@ -87,6 +88,8 @@ def _correlate(sink: Correlate, states: ndarray, tile: Tile) -> None:
         row = tile.row + i * tile.direction
         state = load(states, i, 0, lanes_of(states))
         store(sink.out, row, tile.column, tile.size, state)
+        simd.prefetch(sink.out, row + TILE_ROWS * tile.direction, tile.column)
+        simd.prefetch(sink.partner, row + (TILE_ROWS + 1) * tile.direction, tile.column)
         if i < with_successor:
             partner = load(sink.partner, row + tile.direction, tile.column, tile.size)
             straight = fma(state, partner, straight)
@@ -171,6 +174,7 @@ def _advance(
         row = tile.row + i * tile.direction
         if weight is None:
             drive = load(x, row, column, size)
+            simd.prefetch(x, row + TILE_ROWS * tile.direction, column)
         else:
             drive = fma(splat(x, row, 0), first, load(states, i, 0, lanes) if more else zeros(x))
         state = fma(crossed, swap_pairs(state, tile.paired), fma(straight, state, drive))
@@ -213,11 +217,11 @@ def sweep(
 
 
 @jit.kernel
-def cut(lengths: ndarray, steps: int, reverse: bool, segments: ndarray) -> None:
+def cut(lengths: ndarray | None, steps: int, reverse: bool, segments: ndarray) -> None:
     """Fill ``segments`` (batch, pieces, 2) with near-equal pieces of each sequence."""
     batch, pieces, _ = segments.shape
     for sequence in range(batch):
-        length = lengths[sequence]
+        length = steps if lengths is None else lengths[sequence]
         for piece in range(pieces):
             start, stop = length * piece // pieces, length * (piece + 1) // pieces
             time = length - 1 - start if reverse else start

@@ -22,10 +22,22 @@ def scan(
     reverse: bool,
 ) -> Tensor:
     """See `diagres_kernels.Backend.scan`."""
+    return scan_with_final(eigenvalues, x, weight, initial, pairs, reverse)[0]
+
+
+def scan_with_final(
+    eigenvalues: Tensor,
+    x: Tensor,
+    weight: Tensor | None,
+    initial: Tensor | None,
+    pairs: int,
+    reverse: bool = False,
+) -> tuple[Tensor, Tensor]:
+    """`scan`, and the last state of each sequence, which the kernel has anyway."""
     recurrence, states = _prepare(eigenvalues, x, weight, pairs, reverse)
-    sink = kernels.Write(_rows(states))
-    recurrence.run(lambda: sink, None if initial is None else as_array(initial))
-    return states
+    sink = kernels.Write(states.reshape(-1, states.shape[-1]))
+    final = recurrence.run(lambda: sink, None if initial is None else as_array(initial))
+    return torch.from_numpy(states), torch.from_numpy(final)
 
 
 def adjoint(
@@ -33,12 +45,12 @@ def adjoint(
 ) -> tuple[Tensor, Tensor]:
     """See `diagres_kernels.Backend.adjoint`."""
     recurrence, states = _prepare(eigenvalues, x, None, pairs, reverse)
-    out, partner_rows = _rows(states), _rows(partner)
+    out, partner_rows = states.reshape(-1, len(eigenvalues)), _rows(partner)
     sums = _ThreadSums(2, eigenvalues)
     recurrence.run(lambda: kernels.Correlate(out, partner_rows, x.shape[1], sums.new()))
     straight, crossed = sums.total()
     (re_re, im_im, real), (re_im, im_re, _) = split(straight, pairs), split(crossed, pairs)
-    return states, join(re_re + im_im, im_re - re_im, real)
+    return torch.from_numpy(states), join(re_re + im_im, im_re - re_im, real)
 
 
 def probe(
@@ -96,18 +108,20 @@ def step(
 
 def _prepare(
     eigenvalues: Tensor, x: Tensor, weight: Tensor | None, pairs: int, reverse: bool
-) -> tuple[Recurrence, Tensor]:
+) -> tuple[Recurrence, np.ndarray]:
     """Allocate the states. A drive that the kernel cannot read goes there, to scan in place."""
-    values = as_array(eigenvalues)
-    states = torch.from_numpy(resources.allocate((*x.shape[:2], len(values)), values.dtype))
-    x = x.detach()
-    if weight is None:
-        if x.dtype != states.dtype or not x.is_contiguous():
-            x = states.copy_(x)
-    elif len(weight) > MAX_FUSED_INPUTS:
-        x, weight = torch.matmul(x.to(states.dtype), weight.detach(), out=states), None
-    fused = None if weight is None else as_array(weight)
-    return Recurrence(values, pairs, as_array(x.to(states.dtype)), fused, reverse), states
+    values, dtype, (batch, steps, inputs) = as_array(eigenvalues), eigenvalues.dtype, x.shape
+    states = resources.allocate((batch, steps, len(values)), values.dtype)
+    if weight is not None and inputs <= MAX_FUSED_INPUTS:
+        drive = as_array(x if x.dtype == dtype else x.to(dtype))
+        return Recurrence(values, pairs, drive, as_array(weight), reverse), states
+    if weight is not None:
+        torch.matmul(x.detach().to(dtype), weight.detach(), out=torch.from_numpy(states))
+    elif x.dtype != dtype or not x.is_contiguous():
+        torch.from_numpy(states).copy_(x.detach())
+    else:
+        return Recurrence(values, pairs, as_array(x), None, reverse), states
+    return Recurrence(values, pairs, states, None, reverse), states
 
 
 class _ThreadSums:

@@ -16,6 +16,7 @@ from diagres_kernels.cpu import jit, resources, simd
 from diagres_kernels.cpu.kernels import TILE_ROWS, Tile
 from diagres_kernels.cpu.simd import fma, lanes_of, load, splat, store, swap_pairs, zeros
 from diagres_kernels.cpu.tanh import tanh
+from diagres_kernels.cpu.threads import run_together
 
 UPDATES_PER_THREAD = 1 << 18  # below this, waking a thread costs more than it saves
 
@@ -55,7 +56,7 @@ def cascade(
     vectors = -(-width * out.itemsize // simd.VECTOR_BYTES)
     cuts = [batch * vectors * thread // threads for thread in range(threads + 1)]
     run = functools.partial(_sweep, layers, inputs, counts, carries, out, vectors)
-    resources.run_together([functools.partial(run, *cuts[i : i + 2]) for i in range(threads)])
+    run_together([functools.partial(run, *cuts[i : i + 2]) for i in range(threads)])
     return torch.from_numpy(out), torch.from_numpy(carries)
 
 
@@ -103,10 +104,16 @@ def _sweep(
             rows = min(TILE_ROWS, lengths[sequence] - row)
             for column in range(first, last, lanes):
                 size, state = min(lanes, last - column), zeros(x)
+                for i in range(TILE_ROWS):
+                    simd.prefetch(states, row + TILE_ROWS + i, column)
                 for layer in range(len(carry)):
-                    tile = Tile(row, rows, 1, column, size, layers.paired[layer] - column)
-                    state = load(carry, layer, column, size)
-                    state = _advance(layers, layer, state, inputs, tile, drives)
+                    paired, state = layers.paired[layer] - column, load(carry, layer, column, size)
+                    if rows == TILE_ROWS:  # the same work, unrolled
+                        tile = Tile(row, TILE_ROWS, 1, column, size, paired)
+                        state = _advance(layers, layer, state, inputs, tile, drives)
+                    else:
+                        tile = Tile(row, rows, 1, column, size, paired)
+                        state = _advance(layers, layer, state, inputs, tile, drives)
                     store(carry, layer, column, size, state)
                 for i in range(1, rows):
                     store(states, row + i - 1, column, size, load(drives, i, 0, lanes))

@@ -1,17 +1,17 @@
-"""Threads and memory for the CPU kernels."""
+"""Memory for the CPU kernels."""
 
-import functools
+import collections
+import contextlib
 import math
-import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
 import torch
-from numpy.typing import DTypeLike
 from torch import Tensor
 from torch.nn import Parameter
 
+MAX_SPARE_BYTES = 1 << 29
+_MIN_RECYCLED_BYTES, _MAX_BYTES_BESIDE_SPARES = 1 << 17, 1 << 24
+_spare: collections.deque[np.ndarray] = collections.deque(maxlen=16)
 _CACHE_LINE = 64
 _TYPE_STRINGS = {
     getattr(torch, name): np.dtype(name).str
@@ -19,60 +19,74 @@ _TYPE_STRINGS = {
 }
 
 
-def allocate(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
-    """Return an uninitialised array that starts on a cache line.
-
-    Page faults dominate a large scan. NumPy asks for huge pages, and `torch.empty` does not.
-    """
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.empty(size + _CACHE_LINE, np.uint8)
-    start = -raw.ctypes.data % _CACHE_LINE
-    return raw[start : start + size].view(dtype).reshape(shape)
-
-
 class _Borrowed:
-    """Shows a tensor's memory to NumPy, and keeps it alive."""
+    """Shows memory to NumPy, and keeps its owner alive for as long as any view of it."""
 
-    def __init__(self, tensor: Tensor) -> None:
-        self.tensor = tensor
+    def __init__(self, owner: object, address: int, shape: tuple[int, ...], dtype: str) -> None:
+        self.owner = owner
         self.__array_interface__ = {
-            "shape": tuple(tensor.shape),
-            "typestr": _TYPE_STRINGS[tensor.dtype],
-            "data": (tensor.data_ptr(), False),
+            "shape": shape,
+            "typestr": dtype,
+            "data": (address, False),
             "version": 3,
         }
+
+
+class _Recycled(_Borrowed):
+    owner: np.ndarray
+    spare, limit = _spare, MAX_SPARE_BYTES  # the module's globals may be gone when Python exits
+
+    def __del__(self) -> None:
+        spare, limit = self.spare, self.limit
+        if self.owner.nbytes <= limit:
+            spare.append(self.owner)
+        try:
+            while sum(raw.nbytes for raw in list(spare)) > limit:
+                spare.popleft()
+        except IndexError:  # another thread took the last
+            pass
+
+
+def allocate(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Return an uninitialised array, which starts on a cache line unless it is small.
+
+    Page faults dominate a large scan. So memory that was freed lately is used again, and new memory
+    comes from NumPy, which unlike `torch.empty` asks for huge pages.
+    """
+    size = math.prod(shape) * dtype.itemsize + _CACHE_LINE
+    if size < _MIN_RECYCLED_BYTES:
+        return np.empty(shape, dtype)
+    raw = _take_spare(size)
+    address = raw.ctypes.data
+    return np.asarray(_Recycled(raw, address + -address % _CACHE_LINE, shape, dtype.str))
+
+
+def release_memory() -> None:
+    """Give back the freed outputs that the CPU kernels keep for their next calls."""
+    _spare.clear()
+
+
+def _take_spare(size: int) -> np.ndarray:
+    """Each deque operation is atomic, and a finaliser may run inside any lock, so there is none."""
+    with contextlib.suppress(IndexError):
+        for _ in range(len(_spare)):
+            if size <= len(raw := _spare.pop()) <= 1.25 * size:
+                return raw
+            _spare.appendleft(raw)
+    if size > _MAX_BYTES_BESIDE_SPARES:  # so that spares never raise a large peak
+        release_memory()
+    return np.empty(size, np.uint8)
 
 
 def as_array(tensor: Tensor) -> np.ndarray:
     """A contiguous view. ``Tensor.numpy`` would leave the caller's tensor unresizable for good."""
     tensor = tensor.contiguous()
     is_plain = type(tensor) in (Tensor, Parameter) and not (tensor.is_conj() or tensor.is_neg())
-    if is_plain and tensor.is_cpu and tensor.dtype in _TYPE_STRINGS and tensor.data_ptr():
-        return np.asarray(_Borrowed(tensor))
+    if (
+        is_plain
+        and tensor.is_cpu
+        and (dtype := _TYPE_STRINGS.get(tensor.dtype))
+        and tensor.data_ptr()
+    ):
+        return np.asarray(_Borrowed(tensor, tensor.data_ptr(), tuple(tensor.shape), dtype))
     return tensor.detach().clone().numpy(force=True)
-
-
-def run_together(tasks: Sequence[Callable[[], None]]) -> None:
-    """Run tasks that release the GIL, each on its own thread, the first on the caller's."""
-    futures = []
-    try:
-        for task in tasks[1:]:
-            try:
-                futures.append(_pool().submit(task))
-            except RuntimeError:  # the interpreter is exiting and starts no more threads
-                task()
-        tasks[0]()
-    finally:
-        wait(futures)
-    for future in futures:
-        future.result()
-
-
-# Numba's own thread pools abort either under concurrent callers or after a fork.
-@functools.cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(max(32, os.cpu_count() or 1), thread_name_prefix="diagres")
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)

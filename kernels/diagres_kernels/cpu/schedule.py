@@ -15,7 +15,7 @@ import torch
 from numpy import ndarray
 
 from diagres_kernels.cpu import kernels
-from diagres_kernels.cpu.resources import run_together
+from diagres_kernels.cpu.threads import run_together
 
 ELEMENTS_PER_THREAD = 1 << 20  # below this, waking a thread costs more than it saves
 
@@ -37,7 +37,6 @@ class Recurrence:
         """Feed every state to a sink, one made for each thread; return the final states."""
         batch, steps, _ = self.x.shape
         width = len(self.eigenvalues)
-        lengths = np.full(batch, steps) if lengths is None else lengths
         threads = max(1, min(torch.get_num_threads(), batch * steps * width // ELEMENTS_PER_THREAD))
         pieces = self._pieces(threads)
         carries = np.empty((batch, pieces, width), self.x.dtype)
@@ -45,7 +44,7 @@ class Recurrence:
         if pieces > 1:
             self._find_carries(carries, lengths, threads)
         self._sweep(self._segments(lengths, pieces), carries, make_sink, threads)
-        return carries[:, -1]
+        return np.ascontiguousarray(carries[:, -1])
 
     def _pieces(self, threads: int) -> int:
         """How many pieces of each sequence give all threads the same work."""
@@ -70,20 +69,20 @@ class Recurrence:
         to_forget = math.log(limits.tiny) - math.log(bound)
         return math.ceil(to_forget / math.log(max(self._radius, 1e-3)))
 
-    def _segments(self, lengths: ndarray, pieces: int) -> ndarray:
+    def _segments(self, lengths: ndarray | None, pieces: int) -> ndarray:
         """Return (first row, rows) of each piece, (batch, pieces, 2), in the order of the scan."""
         batch, steps, _ = self.x.shape
         segments = np.empty((batch, pieces, 2), np.int64)
         kernels.cut(lengths, steps, self.reverse, segments)
         return segments
 
-    def _find_carries(self, carries: ndarray, lengths: ndarray, threads: int) -> None:
+    def _find_carries(self, carries: ndarray, lengths: ndarray | None, threads: int) -> None:
         """Fill in the state before each piece: ``h[end] = λ^rows · h[start] + summary``."""
         batch, pieces, width = carries.shape
         # The last piece needs no summary. Halving the others keeps two threads busy with one.
         segments = self._segments(lengths, 2 * pieces)[:, :-2]
         summaries = np.zeros((batch, segments.shape[1], width), carries.dtype)
-        recent = segments.copy()
+        recent = segments.copy(order="C")
         recent[..., 1] = np.minimum(segments[..., 1], self._horizon())
         recent[..., 0] += (segments[..., 1] - recent[..., 1]) * (-1 if self.reverse else 1)
         self._sweep(recent, summaries, kernels.Discard, threads)
@@ -108,7 +107,7 @@ class Recurrence:
         make_sink: Callable[[], kernels.Sink],
         threads: int,
     ) -> None:
-        segments = np.ascontiguousarray(segments).reshape(-1, 2)
+        segments = segments.reshape(-1, 2)
         carries, rows = carries.reshape(len(segments), -1), self.x.reshape(-1, self.x.shape[-1])
         direction = -1 if self.reverse else 1
         recurrence = (self.eigenvalues[None], 2 * self.pairs, rows, self.weight, direction)

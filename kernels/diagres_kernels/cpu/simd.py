@@ -107,6 +107,23 @@ def load(
 
 
 @intrinsic
+def load_widened(
+    typing: Typing, array: types.Array, row: types.Integer, column: types.Integer
+) -> Lowering:
+    """Read a whole float64 vector from an array of either precision."""
+
+    def generate(
+        context: Context, builder: Builder, signature: Signature, args: Values
+    ) -> ir.Value:
+        wide = context.get_value_type(signature.return_type)
+        own = ir.VectorType(context.get_value_type(array.dtype), wide.count)
+        address = builder.bitcast(_address(context, builder, array, args), own.as_pointer())
+        return builder.fpext(builder.load(address, align=1), wide)
+
+    return Vector(types.float64)(array, types.int64, types.int64), generate
+
+
+@intrinsic
 def store(
     typing: Typing,
     array: types.Array,
@@ -130,6 +147,25 @@ def store(
                 _call(builder, name, ir.VoidType(), args[4], address, _INT32(1), mask)
 
     return types.void(array, types.int64, types.int64, types.int64, value), generate
+
+
+@intrinsic
+def prefetch(
+    typing: Typing, array: types.Array, row: types.Integer, column: types.Integer
+) -> Lowering:
+    """Start fetching the vector at ``array[row, column]``, which may lie outside the array.
+
+    The processor's own prefetcher cannot follow a tile, which touches several rows at once.
+    """
+
+    def generate(context: Context, builder: Builder, signature: Signature, args: Values) -> None:
+        address = builder.bitcast(_address(context, builder, array, args), cgutils.voidptr_t)
+        for line in range(0, VECTOR_BYTES, 64):
+            target = builder.gep(address, [_INT64(line)])
+            for_reading_into_level_2 = map(_INT32, (0, 2, 1))
+            _call(builder, "llvm.prefetch.p0i8", ir.VoidType(), target, *for_reading_into_level_2)
+
+    return types.void(array, types.int64, types.int64), generate
 
 
 @intrinsic

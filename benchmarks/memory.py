@@ -1,0 +1,46 @@
+"""Peak memory of each path of a fit, with N = 1024. Linux only.
+
+python benchmarks/memory.py [--steps 1000000]
+"""
+
+import argparse
+import subprocess
+import sys
+
+# A new process, whose own peak is read before and after. The baseline has the data and imports.
+MEASURE = """
+import re, time, numpy, torch, diagres_kernels.cpu
+from diagres import ESN, CascadeReservoir, DiagonalReservoir
+def peak():
+    return int(re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1]) / 1024
+def diagonal(**options):
+    return DiagonalReservoir(1, 1024, seed=0, **options)
+torch.set_num_threads(2)
+series, double = numpy.random.default_rng(0).standard_normal({steps} + 1), torch.float64
+before, start, model = peak(), time.perf_counter(), {model}
+model.fit(series[:-1], series[1:], 100, progress=False).predict(series)
+print(f"{{peak() - before:.0f}} | {{time.perf_counter() - start:.1f}}")
+"""
+MODELS = {
+    "Linear, float32: the Stein equation": "ESN(diagonal(), 1)",
+    "Linear, float64: lags": "ESN(diagonal(dtype=double), 1)",
+    "The same at radius 0.99": "ESN(diagonal(spectral_radius=0.99, dtype=double), 1, alpha=1e-9)",
+    "Mixed, float32: the Gram matrix": "ESN(diagonal(), 1, 'mixed')",
+    "Cascade, float64": "ESN(CascadeReservoir(1, 1024, seed=0, dtype=double), 1)",
+    "Mixed, float64: QR": "ESN(diagonal(dtype=double), 1, 'mixed', solver='qr')",
+}
+
+
+def measure(model: str, steps: int) -> str:
+    code = MEASURE.format(model=model, steps=steps)
+    return subprocess.check_output([sys.executable, "-c", code], text=True).strip()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--steps", type=int, default=1_000_000)
+    steps = parser.parse_args().steps
+    print("| Model and path | MB | s |\n|---|--:|--:|")
+    for name, model in MODELS.items():
+        measure(model, 20_000)  # so that no kernel is compiled while it is measured
+        print(f"| {name} | {measure(model, steps)} |", flush=True)

@@ -1,0 +1,131 @@
+"""Rows of `speed.py` for whole models: fits, predictions and free runs."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import scipy.linalg.blas
+import torch
+
+import diagres
+import peers
+from timing import compare, report, seconds
+
+STEPS, UNITS, WASHOUT = 100_000, 1000, 400
+INPUTS = np.random.default_rng(0).standard_normal((STEPS, 1))
+DELAYED = np.roll(INPUTS, 5, 0)
+NONLINEAR = np.tanh(np.roll(INPUTS, 1, 0) * np.roll(INPUTS, 2, 0))
+NOISY = NONLINEAR + 0.1 * np.random.default_rng(1).standard_normal((STEPS, 1))
+
+
+def build(kind: str, units: int, dtype: torch.dtype = torch.float32, **options: Any) -> diagres.ESN:
+    if kind == "cascade":
+        return diagres.ESN(diagres.CascadeReservoir(1, units, seed=0, dtype=dtype), 1, **options)
+    reservoir = diagres.DiagonalReservoir(1, units, seed=0, dtype=dtype)
+    return diagres.ESN(reservoir, 1, None if kind == "linear" else kind, **options)
+
+
+def linear_fit() -> None:
+    truth = torch.from_numpy(DELAYED[WASHOUT:2000])
+    theirs = {}
+    for name, (node, ridge) in peers.reservoirpy_nodes(
+        build("linear", UNITS, torch.float64).reservoir
+    ).items():
+        peer = node >> ridge(1e-2)
+        runs = 2 if "JAX" in name else 1  # its first run compiles
+        theirs[name] = min(
+            seconds(functools.partial(peer.fit, INPUTS, DELAYED, warmup=WASHOUT))
+            for _ in range(runs)
+        )
+        peers.check(f"{name}'s fit", peer.run(INPUTS[:2000])[WASHOUT:], truth)
+    for alpha in (1e-2, 1e-9, "auto"):
+        model = build("linear", UNITS, torch.float64, alpha=alpha)
+        ours = compare({"": functools.partial(model.fit, INPUTS, DELAYED, WASHOUT)})[""]
+        _check_against_qr(alpha)
+        peers.check("our fit", model.predict(INPUTS[:2000])[WASHOUT:], truth)
+        for name, time in theirs.items():
+            if alpha == "auto" or name == "ReservoirPy":
+                target = 100 if name == "ReservoirPy" else None
+                report(f"Linear fit, float64, alpha {alpha}", ours, name, time, target)
+
+
+def _check_against_qr(alpha: float | str) -> None:
+    """On a tenth of the data, with a target at the edge of the reservoir's memory."""
+    x = torch.from_numpy(INPUTS[:10_000])
+    model = build("linear", UNITS, torch.float64, alpha=alpha).fit(x, x.roll(70, 0), WASHOUT)
+    states = model.reservoir(x)[0][WASHOUT:]
+    exact = diagres.Ridge(UNITS, 1, model.readout.selected_alpha or 0.0, "qr").fit(
+        states, x.roll(70, 0)[WASHOUT:]
+    )
+    peers.check("the fit without states", model.readout(states), exact(states), 1e-7)
+
+
+def nonlinear_fit() -> None:
+    rows = np.asfortranarray(np.random.default_rng(0).standard_normal((STEPS, UNITS)))
+    for kind in ("mixed", "cascade"):
+        for dtype in (torch.float32, torch.float64):
+            model = build(kind, UNITS, dtype)
+            works = {
+                "ours": functools.partial(model.fit, INPUTS, NOISY, WASHOUT, progress=False),
+                "dsyrk": functools.partial(scipy.linalg.blas.dsyrk, 1.0, rows, trans=1),
+            }
+            times = compare(works, rounds=3)
+            error = diagres.analysis.nrmse(
+                model.predict(INPUTS[:5000])[WASHOUT:], NONLINEAR[WASHOUT:5000]
+            )
+            if not error < 0.8:  # a linear model scores 1
+                raise AssertionError(f"the {kind} model has not learnt: NRMSE {error:.2f}")
+            name = f"Fit, {kind}, {str(dtype)[6:]}, alpha auto"
+            report(name, times["ours"], "one `dsyrk`", times["dsyrk"], 1.5, at_most=True)
+
+
+def predict() -> None:
+    theirs = {}
+    for name, (node, ridge) in peers.reservoirpy_nodes(
+        build("linear", UNITS).reservoir, "tanh"
+    ).items():
+        peer = (node >> ridge(1e-2)).fit(INPUTS[:5000], DELAYED[:5000], warmup=WASHOUT)
+        runs = 2 if "JAX" in name else 1
+        theirs[name] = min(seconds(lambda: np.asarray(peer.run(INPUTS))) for _ in range(runs))  # noqa: B023
+    for kind in ("cascade", "mixed"):
+        model = build(kind, UNITS, alpha=1.0).fit(INPUTS[:5000], NOISY[:5000], WASHOUT)
+        expected = model(torch.from_numpy(INPUTS[:5000]).float().requires_grad_())[0].detach()
+        peers.check("predict", model.predict(INPUTS)[:5000], expected, 1e-3)
+        ours = compare({"": functools.partial(model.predict, INPUTS)})[""]
+        for name, time in theirs.items():
+            report(f"`predict`, {kind}", ours, name, time, 30 if name == "ReservoirPy" else None)
+
+
+def generate() -> None:
+    series, steps = diagres.data.mso(3050, 3).numpy() / 4, 10_000
+    past, future = series[:3000], torch.from_numpy(series[3000:3020])
+    nodes = peers.reservoirpy_nodes(build("linear", 500).reservoir, jax=False)
+    fitted = {
+        name: (node >> ridge(1e-3)).fit(past[:-1], past[1:], warmup=WASHOUT)
+        for name, (node, ridge) in nodes.items()
+    }
+
+    def free_run(peer: Any, count: int) -> np.ndarray:
+        output = peer.run(past[-WASHOUT:])[-1]
+        return np.array([output] + [output := peer.step(output) for _ in range(count - 1)])
+
+    for name, peer in fitted.items():
+        peers.check(f"{name}'s free run", free_run(peer, len(future)), future, 1e-2)
+    works = {name: functools.partial(free_run, peer, steps) for name, peer in fitted.items()}
+    for kind, target in [("linear", 100), ("cascade", 10), ("mixed", 2)]:
+        model = build(kind, 500, alpha=1e-4).fit(past[:-1], past[1:], WASHOUT)
+        peers.check("generate", model.generate(past, len(future)), future, 1e-2)
+        times = compare(
+            works | {"ours": functools.partial(model.generate, past[-WASHOUT:], steps)}, rounds=3
+        )
+        for name in works:
+            goal = target if name == "ReservoirPy" else None
+            report(f"`generate`, {kind}, {steps:,} steps", times["ours"], name, times[name], goal)
+
+    model = build("cascade", 500, alpha=1e-4).fit(past[:-1], past[1:], WASHOUT)
+    _, state = model.predict(past[:-1], return_state=True)
+    input_t = torch.from_numpy(past[-1]).float()
+    peers.check("step", model.step(input_t, state)[0], future[0], 1e-2)
+    theirs = functools.partial(fitted["ReservoirPy"].step, past[-1])
+    times = compare({"ours": lambda: model.step(input_t, state), "peer": theirs})
+    report("`ESN.step`, cascade", times["ours"], "ReservoirPy", times["peer"], 1, at_most=True)

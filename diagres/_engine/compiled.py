@@ -1,0 +1,137 @@
+"""Describe a model to the CPU's compiled loop, if it is made only of parts that the loop knows."""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from diagres import features as feature_maps
+from diagres._cache import Cache
+from diagres._engine.wiring import Wiring
+from diagres._modules import is_customised
+from diagres.ops import backends
+from diagres.ops.packed import is_untracked
+from diagres.readouts.ridge import Ridge
+from diagres.reservoirs import CascadeReservoir, DiagonalReservoir, Reservoir
+
+if TYPE_CHECKING:
+    from diagres_kernels.cpu.loop import Model
+
+FreeRun = Callable[
+    ..., tuple[Tensor, Tensor]
+]  # `diagres_kernels.cpu.loop.free_run`, less its model
+
+_FEATURES = (type(None), feature_maps.Square, feature_maps.Tanh, feature_maps.Mixed)
+# Multiply-adds in a step of the whole batch, or for each unit, up to which plain loops beat torch.
+_MAX_WORK, _MAX_TERMS = 1 << 22, 64
+_MODELS: Cache["Model"] = Cache()
+_CPU = torch.device("cpu")
+
+
+def find_free_run(wiring: Wiring, readout: Ridge, state: Tensor, inputs: Tensor) -> FreeRun | None:
+    """Return the loop for a batch on any device, or None if torch must take the steps."""
+    reservoir, features = wiring.reservoir, wiring.features
+    if (
+        type(reservoir) not in (DiagonalReservoir, CascadeReservoir)
+        or type(features) not in _FEATURES
+    ):
+        return None
+    assert isinstance(reservoir, DiagonalReservoir | CascadeReservoir)
+    sources = reservoir._plain_tensors()
+    if sources is None or is_customised(readout, Ridge) or is_customised(reservoir, Reservoir):
+        return None
+    sources += readout._buffers.values()  # type: ignore[arg-type]
+    terms, gain = reservoir.input_size + wiring.output_size, 1.0
+    if isinstance(features, feature_maps.FeatureMap):
+        if is_customised(features, type(features)) or reservoir._buffers.get("basis") is not None:
+            return None
+        sources += features._buffers.values()  # type: ignore[arg-type]
+        terms, gain = (
+            terms + (features.size if type(features) is feature_maps.Mixed else 0),
+            features.gain,
+        )
+    work = terms * state.numel()
+    if not (
+        (work <= _MAX_WORK or (terms <= _MAX_TERMS and state.is_cpu))
+        and state.dtype == inputs.dtype == sources[-1].dtype == reservoir.dtype
+        and state.dtype in (torch.float32, torch.float64)
+        and reservoir._allows_cpu_kernel()
+        and readout.selected_alpha is not None
+        and is_untracked(state, inputs, *sources)
+        and not state.is_meta
+    ):
+        return None
+
+    loop = backends.load("cpu", _CPU).loop
+    if not state.is_cpu:
+        return functools.partial(_on_a_copy, loop.free_run, _describe(wiring, readout))
+    settings = (wiring, gain, vars(reservoir).get("coupling"), vars(reservoir).get("leak_rate"))
+    model = _MODELS.get(readout, sources, lambda: _describe(wiring, readout), settings)
+    return functools.partial(loop.free_run, model)
+
+
+def _on_a_copy(
+    free_run: FreeRun,
+    model: "Model",
+    state: Tensor,
+    outside: Tensor,
+    lengths: Tensor | None = None,
+    fed_back: tuple[Tensor, ...] | None = None,
+) -> tuple[Tensor, Tensor]:
+    """A step of a small batch takes the CPU less time than one launch takes a GPU."""
+    lengths = None if lengths is None else lengths.cpu()
+    fed_back = fed_back and tuple(part.cpu() for part in fed_back)
+    outputs, final = free_run(model, state.cpu(), outside.cpu(), lengths, fed_back)
+    return outputs.to(state.device), final.to(state.device)
+
+
+def _describe(wiring: Wiring, readout: Ridge) -> "Model":
+    reservoir, features = wiring.reservoir, wiring.features
+    dtype, inputs, outputs = reservoir.dtype, wiring.input_size, wiring.output_size
+    gains = [0.0, 1.0, getattr(features, "gain", 1.0)]
+    if isinstance(reservoir, CascadeReservoir):
+        stack = reservoir._stack()
+        eigenvalues, weights, pairs = (
+            stack.eigenvalues.flip(0),
+            stack.weights.flip(0),
+            stack.pairs[::-1],
+        )
+        gains[:2] = reservoir.coupling, reservoir.leak_rate
+    else:
+        assert isinstance(reservoir, DiagonalReservoir)
+        system = reservoir._system()
+        eigenvalues, weights, pairs = system.eigenvalues[None], system.weight[None], [system.pairs]
+
+    # The wiring, applied to the signal's positions and to its unit vectors, gives it as numbers.
+    given, previous, one = torch.arange(inputs + outputs + 1, device=_CPU).split(
+        [inputs, outputs, 1]
+    )
+    drives = torch.cat([wiring.drive(given, previous), one])[: weights.shape[1]]
+    signal = torch.eye(inputs + outputs + 1, dtype=dtype, device=_CPU)
+    weight = readout.weight.to(_CPU, dtype)
+    from_features = wiring.split_weight(weight)[0]
+    bypass = [*wiring.parts(None, signal[:, given], signal[:, previous]).used(), signal[:, one]]
+    rest = torch.cat([weight[len(from_features) :], readout.bias[None].to(_CPU, dtype)])
+    direct = wiring.outputs(signal[:, given], torch.cat(bypass, 1) @ rest)
+
+    zeros = signal.new_zeros(reservoir.hidden_size)
+
+    def array(values: Tensor) -> np.ndarray:
+        return values.detach().to(_CPU, memory_format=torch.contiguous_format, copy=True).numpy()
+
+    return backends.load("cpu", _CPU).loop.Model(
+        eigenvalues=array(eigenvalues),
+        paired=array(2 * torch.tensor(pairs, device=_CPU)),
+        weights=array(weights),
+        drives=array(drives),
+        is_cascade=isinstance(reservoir, CascadeReservoir),
+        features=_FEATURES.index(type(features)),
+        gains=array(signal.new_tensor([gains])),
+        offset=array(getattr(features, "offset", zeros)[None]),
+        circulant=array(getattr(features, "kernel", zeros).repeat(1, 2)),
+        readout=array(from_features.T),
+        direct=array(direct.T),
+    )

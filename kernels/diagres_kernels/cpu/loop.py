@@ -1,0 +1,186 @@
+"""Every step of a model that runs on its own outputs, in one call.
+
+At each step the *signal* is [inputs, previous outputs, 1]. It drives the layers, and reaches the
+outputs directly. The leading inputs may themselves be the previous outputs, scaled.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from diagres_kernels.cpu import jit, simd
+from diagres_kernels.cpu.resources import as_array
+from diagres_kernels.cpu.simd import add, fma, lanes_of, load, splat, store, swap_pairs, zeros
+from diagres_kernels.cpu.tanh import tanh
+from diagres_kernels.cpu.threads import run_together
+
+STATES, SQUARE, TANH, MIXED = range(4)  # what the readout sees
+UPDATES_PER_THREAD = 1 << 18  # below this, waking a thread costs more than it saves
+_UPDATES_PER_CALL = 1 << 28  # so that Ctrl-C is heard
+
+
+class Model(NamedTuple):
+    """Layers are in the order of the state: the last, which is read out, comes first."""
+
+    eigenvalues: ndarray  # (depth, width), packed
+    paired: ndarray  # (depth,): how many columns belong to conjugate pairs
+    weights: ndarray  # (depth, drives, width)
+    drives: ndarray  # the positions in the signal that the weights multiply
+    is_cascade: bool  # the drive goes through a tanh, with the layer before
+    features: int
+    gains: ndarray  # [[coupling, leak, the features' gain]]
+    offset: ndarray  # (1, width), inside the features' tanh
+    circulant: ndarray  # (1, 2·width): the mixing kernel, twice
+    readout: ndarray  # (outputs, features)
+    direct: ndarray  # (outputs, signal)
+
+
+def free_run(
+    model: Model,
+    state: Tensor,
+    outside: Tensor,
+    lengths: Tensor | None = None,
+    fed_back: tuple[Tensor, Tensor, Tensor] | None = None,
+) -> tuple[Tensor, Tensor]:
+    """Return the outputs, (batch, steps, outputs) and zero beyond ``lengths``, and the final state.
+
+    ``state`` holds the layers, then the previous outputs if the model uses them. ``outside`` is
+    (batch, steps, inputs), or (..., inputs) like the state for one step. ``fed_back`` puts more
+    inputs before those: their first values (batch, fed), and the gain and offset (fed,) that make
+    the later ones from the outputs.
+    """
+    result, source = as_array(state).copy(), as_array(outside)
+    final = result.reshape(-1, result.shape[-1])
+    given = source if source.ndim == 3 else source.reshape(len(final), 1, source.shape[-1])
+    (batch, steps, _), (outputs, size) = given.shape, model.direct.shape
+    out, signal = (
+        np.zeros((batch, steps, outputs), final.dtype),
+        np.zeros((batch, size), final.dtype),
+    )
+    loop = signal[:0]
+    if fed_back is not None:
+        signal[:, : fed_back[0].shape[1]] = as_array(fed_back[0])
+        loop = np.stack([as_array(fed_back[1]), as_array(fed_back[2])], 1)
+    counts = None if lengths is None else as_array(lengths)
+    run = functools.partial(_run, tuple(model), final, signal, loop, given, counts, out)
+
+    per_step = batch * (model.eigenvalues.size + model.readout.size)
+    if model.features == MIXED:
+        per_step += batch * model.offset.size**2 // 8
+    threads = max(1, min(torch.get_num_threads(), batch, steps * per_step // UPDATES_PER_THREAD))
+    stride = max(1, _UPDATES_PER_CALL // max(1, per_step))
+    for start in range(0, steps, stride):
+        tasks = [
+            functools.partial(
+                run,
+                np.empty_like(model.readout[:1]),
+                (batch * thread // threads, batch * (thread + 1) // threads),
+                (start, min(steps, start + stride)),
+            )
+            for thread in range(threads)
+        ]
+        run_together(tasks)
+    return torch.from_numpy(out.reshape(*source.shape[:-1], outputs)), torch.from_numpy(result)
+
+
+@jit.inline
+def _advance(model: Model, state: ndarray, signal: ndarray, row: int) -> None:
+    """A layer reads the old value of the one before, which lies after it and so is not yet new."""
+    lanes, (depth, width) = lanes_of(state), model.eigenvalues.shape
+    coupling, leak = splat(model.gains, 0, 0), splat(model.gains, 0, 1)
+    for layer in range(depth):
+        weights = model.weights[layer]
+        for column in range(0, width, lanes):
+            size, place, drive = min(lanes, width - column), layer * width + column, zeros(state)
+            if layer + 1 < depth:
+                drive = fma(coupling, load(state, row, place + width, size), drive)
+            for k in range(len(model.drives)):
+                drive = fma(
+                    splat(signal, row, model.drives[k]), load(weights, k, column, size), drive
+                )
+            if model.is_cascade:
+                drive = fma(leak, tanh(drive), zeros(state))
+            paired, old = model.paired[layer] - column, load(state, row, place, size)
+            straight, crossed = simd.factors(load(model.eigenvalues, layer, column, size), paired)
+            new = fma(crossed, swap_pairs(old, paired), fma(straight, old, drive))
+            store(state, row, place, size, new)
+
+
+@jit.inline
+def _mix(model: Model, state: ndarray, row: int, column: int, size: int) -> simd.Vector:
+    """One vector of the circular convolution. Four sums hide the latency, and round less."""
+    width, kernel = model.offset.shape[1], model.circulant
+    a = b = c = d = zeros(state)
+    origin = width + column
+    for j in range(0, width - 3, 4):
+        a = fma(splat(state, row, j), load(kernel, 0, origin - j, size), a)
+        b = fma(splat(state, row, j + 1), load(kernel, 0, origin - j - 1, size), b)
+        c = fma(splat(state, row, j + 2), load(kernel, 0, origin - j - 2, size), c)
+        d = fma(splat(state, row, j + 3), load(kernel, 0, origin - j - 3, size), d)
+    for j in range(width - width % 4, width):
+        a = fma(splat(state, row, j), load(kernel, 0, origin - j, size), a)
+    return add(add(a, b), add(c, d))
+
+
+@jit.inline
+def _map(model: Model, state: ndarray, row: int, features: ndarray) -> None:
+    lanes, width, gain = lanes_of(state), model.offset.shape[1], splat(model.gains, 0, 2)
+    for column in range(0, width, lanes):
+        size = min(lanes, width - column)
+        value = load(state, row, column, size)
+        if model.features == MIXED:
+            value = _mix(model, state, row, column, size)
+        value = fma(gain, value, load(model.offset, 0, column, size))
+        if model.features == SQUARE:
+            store(features, 0, width + column, size, fma(value, value, zeros(state)))
+        elif model.features != STATES:
+            value = tanh(value)
+        store(features, 0, column, size, value)
+
+
+@jit.kernel
+def _run(
+    fields: tuple[ndarray, ...],  # a plain tuple, whose type Numba finds ten times as fast
+    state: ndarray,
+    signal: ndarray,
+    loop: ndarray,
+    outside: ndarray,
+    lengths: ndarray | None,
+    out: ndarray,
+    features: ndarray,
+    rows: tuple[int, int],
+    steps: tuple[int, int],
+) -> None:
+    mode, model = simd.flush_denormals(), Model(*fields)  # type: ignore[arg-type]
+    lanes, (outputs, width), layers = lanes_of(state), model.readout.shape, model.eigenvalues.size
+    fed, carried = len(loop), state.shape[1] - layers
+    inputs = fed + outside.shape[2]
+    for row in range(rows[0], rows[1]):
+        signal[row, inputs + outputs] = 1
+        for t in range(steps[0], steps[1] if lengths is None else min(steps[1], lengths[row])):
+            for k in range(fed, inputs):
+                signal[row, k] = outside[row, t, k - fed]
+            for k in range(carried):
+                signal[row, inputs + k] = state[row, layers + k]
+            _advance(model, state, signal, row)
+            _map(model, state, row, features)
+            for k in range(outputs):
+                sums = zeros(state)
+                for column in range(0, width, lanes):
+                    size = min(lanes, width - column)
+                    sums = fma(
+                        load(model.readout, k, column, size), load(features, 0, column, size), sums
+                    )
+                total = simd.total(sums)
+                for j in range(signal.shape[1]):
+                    total += model.direct[k, j] * signal[row, j]
+                out[row, t, k] = total
+            for k in range(carried):
+                state[row, layers + k] = out[row, t, k]
+            for k in range(fed):
+                signal[row, k] = loop[k, 0] * out[row, t, k] + loop[k, 1]
+    simd.restore_denormals(mode)
