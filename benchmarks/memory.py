@@ -9,7 +9,7 @@ import sys
 
 # A new process, whose own peak is read before and after. The baseline has the data and imports.
 MEASURE = """
-import re, time, numpy, torch, diagres_kernels.cpu
+import re, numpy, torch, diagres_kernels.cpu
 from diagres import ESN, CascadeReservoir, DiagonalReservoir
 def peak():
     return int(re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1]) / 1024
@@ -17,9 +17,9 @@ def diagonal(**options):
     return DiagonalReservoir(1, 1024, seed=0, **options)
 torch.set_num_threads(2)
 series, double = numpy.random.default_rng(0).standard_normal({steps} + 1), torch.float64
-before, start, model = peak(), time.perf_counter(), {model}
+before, model = peak(), {model}
 model.fit(series[:-1], series[1:], 100, progress=False).predict(series)
-print(f"{{peak() - before:.0f}} | {{time.perf_counter() - start:.1f}}")
+print(f"{{peak() - before:.0f}}")
 """
 MODELS = {
     "Linear, float32: the Stein equation": "ESN(diagonal(), 1)",
@@ -40,7 +40,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--steps", type=int, default=1_000_000)
     steps = parser.parse_args().steps
-    print("| Model and path | MB | s |\n|---|--:|--:|")
+    print("| Model and path | MB |\n|---|--:|")
     for name, model in MODELS.items():
-        measure(model, 20_000)  # so that no kernel is compiled while it is measured
+        measure(model, 8000)  # so that no kernel is compiled while it is measured
         print(f"| {name} | {measure(model, steps)} |", flush=True)

@@ -1,6 +1,7 @@
 """Rows of `speed.py` for whole models: fits, predictions and free runs."""
 
 import functools
+import warnings
 from typing import Any
 
 import numpy as np
@@ -25,19 +26,23 @@ def build(kind: str, units: int, dtype: torch.dtype = torch.float32, **options: 
     return diagres.ESN(reservoir, 1, None if kind == "linear" else kind, **options)
 
 
+def _peer_fits(truth: torch.Tensor) -> dict[str, float]:
+    import jax
+
+    times = {}
+    with jax.enable_x64(True), warnings.catch_warnings(action="ignore"):
+        nodes = peers.reservoirpy_nodes(build("linear", UNITS, torch.float64).reservoir)
+        for name, (node, ridge) in nodes.items():
+            peer = node >> ridge(1e-2)
+            fit = functools.partial(peer.fit, INPUTS, DELAYED, warmup=WASHOUT)
+            times[name] = min(seconds(fit) for _ in range(2 if "JAX" in name else 1))  # it compiles
+            peers.check(f"{name}'s fit", peer.run(INPUTS[:2000])[WASHOUT:], truth)
+    return times
+
+
 def linear_fit() -> None:
     truth = torch.from_numpy(DELAYED[WASHOUT:2000])
-    theirs = {}
-    for name, (node, ridge) in peers.reservoirpy_nodes(
-        build("linear", UNITS, torch.float64).reservoir
-    ).items():
-        peer = node >> ridge(1e-2)
-        runs = 2 if "JAX" in name else 1  # its first run compiles
-        theirs[name] = min(
-            seconds(functools.partial(peer.fit, INPUTS, DELAYED, warmup=WASHOUT))
-            for _ in range(runs)
-        )
-        peers.check(f"{name}'s fit", peer.run(INPUTS[:2000])[WASHOUT:], truth)
+    theirs = _peer_fits(truth)
     for alpha in (1e-2, 1e-9, "auto"):
         model = build("linear", UNITS, torch.float64, alpha=alpha)
         ours = compare({"": functools.partial(model.fit, INPUTS, DELAYED, WASHOUT)})[""]
@@ -113,7 +118,7 @@ def generate() -> None:
         peers.check(f"{name}'s free run", free_run(peer, len(future)), future, 1e-2)
     works = {name: functools.partial(free_run, peer, steps) for name, peer in fitted.items()}
     for kind, target in [("linear", 100), ("cascade", 10), ("mixed", 2)]:
-        model = build(kind, 500, alpha=1e-4).fit(past[:-1], past[1:], WASHOUT)
+        model = build(kind, 500).fit(past[:-1], past[1:], WASHOUT)
         peers.check("generate", model.generate(past, len(future)), future, 1e-2)
         times = compare(
             works | {"ours": functools.partial(model.generate, past[-WASHOUT:], steps)}, rounds=3
@@ -122,7 +127,7 @@ def generate() -> None:
             goal = target if name == "ReservoirPy" else None
             report(f"`generate`, {kind}, {steps:,} steps", times["ours"], name, times[name], goal)
 
-    model = build("cascade", 500, alpha=1e-4).fit(past[:-1], past[1:], WASHOUT)
+    model = build("cascade", 500).fit(past[:-1], past[1:], WASHOUT)
     _, state = model.predict(past[:-1], return_state=True)
     input_t = torch.from_numpy(past[-1]).float()
     peers.check("step", model.step(input_t, state)[0], future[0], 1e-2)

@@ -101,7 +101,7 @@ def reservoirpy_nodes(
         import reservoirpy.jax.nodes as on_jax
         from jax.experimental.sparse import BCOO
 
-        node = on_jax.Reservoir(W=BCOO.from_scipy_sparse(matrix), **same)
+        node = on_jax.Reservoir(size, W=BCOO.from_scipy_sparse(matrix), **same)
         nodes["ReservoirPy on JAX, our matrix"] = (node, on_jax.Ridge)
 
     probe = np.random.default_rng(0).standard_normal((50, 1))

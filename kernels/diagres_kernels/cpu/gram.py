@@ -16,7 +16,7 @@ from diagres_kernels.cpu.resources import as_array
 from diagres_kernels.cpu.simd import add, fma, load, splat, store, zeros
 from diagres_kernels.cpu.threads import run_together
 
-PANEL_ROWS = 160  # a panel of a thousand columns then fits the level-2 cache
+PANEL_ROWS, _BAND = 192, 256  # a band of a panel's columns stays in the level-2 cache
 _STRIP = simd.VECTOR_BYTES // 8
 _MAX_SUMS_BYTES = 1 << 27  # of all the threads' own sums
 
@@ -93,8 +93,10 @@ def _accumulate(
         rows = min(PANEL_ROWS, stop - first)
         for k in range(rows):
             _pack(x, rest, shift, first + k, k, panel)
-        for top in range(0, len(sums), _STRIP):
-            for left in range(top, len(sums), _STRIP):
-                _add_tile(panel, rows, top, left, sums)
-                _add_tile(panel, rows, top + 8, left, sums)
+        for band in range(0, len(sums), _BAND):
+            end = min(band + _BAND, len(sums))
+            for top in range(0, end, _STRIP):
+                for left in range(max(top, band), end, _STRIP):
+                    _add_tile(panel, rows, top, left, sums)
+                    _add_tile(panel, rows, top + 8, left, sums)
     simd.restore_denormals(mode)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import Parameter
+from torch.utils.dlpack import to_dlpack
 
 MAX_SPARE_BYTES = 1 << 29
 _MIN_RECYCLED_BYTES, _MAX_BYTES_BESIDE_SPARES = 1 << 17, 1 << 24
@@ -80,13 +81,25 @@ def _take_spare(size: int) -> np.ndarray:
 
 def as_array(tensor: Tensor) -> np.ndarray:
     """A contiguous view. ``Tensor.numpy`` would leave the caller's tensor unresizable for good."""
-    tensor = tensor.contiguous()
+    tensor, dtype = tensor.contiguous(), _TYPE_STRINGS.get(tensor.dtype)
     is_plain = type(tensor) in (Tensor, Parameter) and not (tensor.is_conj() or tensor.is_neg())
-    if (
-        is_plain
-        and tensor.is_cpu
-        and (dtype := _TYPE_STRINGS.get(tensor.dtype))
-        and tensor.data_ptr()
-    ):
-        return np.asarray(_Borrowed(tensor, tensor.data_ptr(), tuple(tensor.shape), dtype))
+    if is_plain and dtype and tensor.is_cpu and (address := tensor.data_ptr()):
+        return np.asarray(_Borrowed(tensor, address, tensor.shape, dtype))
     return tensor.detach().clone().numpy(force=True)
+
+
+class _Exported:
+    """DLPack without `Tensor.__dlpack__`, whose checks cost more than a small kernel."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self.tensor = tensor
+
+    def __dlpack__(self, **_: object) -> object:
+        return to_dlpack(self.tensor)
+
+
+def to_read(tensor: Tensor) -> np.ndarray:
+    """`as_array` at a third of the cost, and read-only, which Numba takes for another type."""
+    if type(tensor) not in (Tensor, Parameter) or tensor.is_conj() or tensor.is_neg():
+        return as_array(tensor)
+    return np.from_dlpack(_Exported(tensor.contiguous()))  # type: ignore[arg-type]
