@@ -13,7 +13,7 @@ from diagres._warnings import (
     SaturationWarning,
     StatisticsWarning,
 )
-from diagres.models import ESN, ReservoirLayer, SequenceClassifier, from_reservoirpy
+from diagres.models import ESN, ReservoirLayer, ReservoirRNN, SequenceClassifier, from_reservoirpy
 from diagres.ops import release_memory, scan
 from diagres.readouts import Ridge, ridge_solve
 from diagres.readouts.ridge import NotFittedError
@@ -40,6 +40,7 @@ __all__ = [
     "PrecisionWarning",
     "Reservoir",
     "ReservoirLayer",
+    "ReservoirRNN",
     "Ridge",
     "SaturationWarning",
     "SequenceClassifier",

@@ -31,6 +31,22 @@ def placed(values: Array, device: Device, dtype: torch.dtype) -> Tensor:
     return torch.empty(source.shape, device=device, dtype=dtype).copy_(source)
 
 
+def learned(values: Tensor, requires_grad: bool = True) -> nn.Parameter:
+    """An empty parameter takes no gradient: FSDP cannot reduce one, and DDP would wait for it."""
+    return nn.Parameter(values, requires_grad and values.numel() > 0)
+
+
+def overwrite(tensor: Tensor, values: Array) -> None:
+    """Set a parameter or buffer in place. Under FSDP each process takes its own shard."""
+    new = placed(values, tensor.device, tensor.dtype)
+    if hasattr(tensor, "placements"):
+        from torch.distributed.tensor import distribute_tensor  # slow to import
+
+        new = distribute_tensor(new, tensor.device_mesh, tensor.placements)  # type: ignore[attr-defined]
+    with torch.no_grad():
+        tensor.copy_(new)
+
+
 def to_float64(name: str, values: Data, *, check: bool = True) -> Tensor:
     """Read finite real numbers, or a sparse matrix of them, as a float64 tensor on the CPU."""
     if hasattr(values, "toarray"):

@@ -22,7 +22,7 @@ class SaturationWarning(DiagresWarning):
 
 
 class DivergenceWarning(DiagresWarning):
-    """A model that runs on its own outputs has left the data, or cannot follow it."""
+    """A free run has left the data or cannot follow it, or a spectrum has left the unit disc."""
 
 
 class StatisticsWarning(DiagresWarning):

@@ -23,6 +23,10 @@ class _Parser(argparse.ArgumentParser):
 def main(arguments: Sequence[str] | None = None) -> int:
     """Return the exit status: 0, 1 for a failed check, or 2 for a mistake, told in one line."""
     given = list(sys.argv[1:] if arguments is None else arguments)
+    if debug := "--debug" in given:
+        given.remove("--debug")
+        if arguments is None:  # Lightning reads the command line itself
+            sys.argv.remove("--debug")
     try:
         if given and given[0] in _LIGHTNING_COMMANDS:
             from diagres.lightning.cli import run  # an extra, and slow to import
@@ -36,6 +40,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             _forecast(options)
     except _USER_ERRORS as error:
+        if debug:
+            raise
         if isinstance(error, OSError) and error.filename:
             _say("error", f"{error.filename}: {error.strerror}")
         else:
@@ -53,6 +59,7 @@ def _say(kind: str, message: object) -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="diagres", description="Diagonal linear reservoirs for PyTorch.")
     parser.add_argument("--version", action="version", version=__version__)
+    parser.add_argument("--debug", action="store_true", help="show an error's traceback")
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("check", help="compare each backend with the reference on this machine")
     add = commands.add_parser("forecast", help="forecast a column of a file").add_argument

@@ -25,6 +25,7 @@ Config = dict[str, Any]  # as in JSON
 Model: TypeAlias = (
     models.ESN
     | models.ReservoirLayer
+    | models.ReservoirRNN
     | models.SequenceClassifier
     | readouts.Ridge
     | reservoirs.Reservoir
@@ -37,6 +38,7 @@ _CLASSES: dict[str, type[nn.Module]] = {
     for cls in [
         models.ESN,
         models.ReservoirLayer,
+        models.ReservoirRNN,
         models.SequenceClassifier,
         readouts.Ridge,
         reservoirs.CascadeReservoir,

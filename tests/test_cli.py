@@ -101,3 +101,8 @@ def test_mistakes_get_one_line(arguments, message, capsys, tmp_path):
     assert cli.main(arguments.split()) == 2
     (line,) = (line for line in capsys.readouterr().err.splitlines() if "Seed set" not in line)
     assert message in line
+
+
+def test_debug_shows_the_traceback():
+    with pytest.raises(FileNotFoundError):
+        cli.main(["forecast", "missing.csv", "--debug"])

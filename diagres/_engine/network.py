@@ -13,6 +13,7 @@ from diagres._engine.wiring import Wiring
 from diagres._modules import is_customised
 from diagres._precision import full_precision
 from diagres.ops.lengths import Lengths, checked_lengths, valid_steps
+from diagres.ops.stepping import over_time
 from diagres.readouts.ridge import Ridge
 
 Forward = Callable[[Tensor, Tensor, Tensor | None, Tensor | None], tuple[Tensor, Tensor]]
@@ -109,9 +110,11 @@ class Network:
         self, inputs: Tensor, state: Tensor, lengths: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         """Follow given inputs, with the model's own previous outputs as feedback."""
-        step, outputs = self.custom_step or self.step, []
-        for t, input_t in enumerate(inputs.unbind(1)):
+        step = self.custom_step or self.step
+
+        def advance(state: Tensor, input_t: Tensor, *is_real: Tensor) -> tuple[Tensor, Tensor]:
             output, after = step(input_t, state)
-            state = after if lengths is None else torch.where(t < lengths[:, None], after, state)
-            outputs.append(output)
-        return torch.stack(outputs, 1), state
+            return torch.where(is_real[0], after, state) if is_real else after, output
+
+        valid = [] if lengths is None else [valid_steps(lengths, inputs.shape[1])[..., None]]
+        return over_time(advance, state, inputs, *valid)

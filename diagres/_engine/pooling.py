@@ -28,15 +28,14 @@ class Pooling:
     names: Sequence[str]
 
     def of_batch(self, inputs: Tensor, lengths: Tensor) -> Tensor:
-        """Pool a padded batch, differentiably."""
-        _check_not_empty(lengths)
+        """Pool a padded batch with no empty sequence, differentiably."""
         total, peak, last, _ = self._of_block(inputs, None, lengths)
         return self._join(total / lengths[:, None], peak, last)
 
     def of_sequences(self, data: Sequences) -> Tensor:
         """Pool data of any length, in bounded memory."""
         reservoir = self.reservoir
-        _check_not_empty(data.lengths)
+        data.check_not_empty()
         size = 8 * len(data) * (6 * self.width + reservoir.state_size)
         _checks.fits_in_memory("the pooled features", size, "use fewer sequences", reservoir.device)
         initial = starting_states(reservoir, (len(data), reservoir.state_size), None)
@@ -81,10 +80,3 @@ class Pooling:
     def _join(self, *pooled: Tensor) -> Tensor:
         chosen = [pooled[POOLINGS.index(name)].to(self.reservoir.dtype) for name in self.names]
         return torch.cat(chosen, -1)
-
-
-def _check_not_empty(lengths: Tensor) -> None:
-    if (lengths < 1).any():
-        raise ValueError(
-            f"sequences must have at least one step; number {int(lengths.argmin())} has none"
-        )

@@ -88,6 +88,10 @@ class Sequences:
                 f"expected {self.describe()}, got {other.describe()}"
             )
 
+    def check_not_empty(self) -> None:
+        longest = max(self.lengths.tolist(), default=0)
+        checked_lengths(self.lengths, len(self), longest, self.lengths.device, allow_empty=False)
+
     def warn_if_single_steps(self) -> None:
         if self.is_list and len(self) > 2 and bool((self.lengths == 1).all()):
             warn(
@@ -197,6 +201,25 @@ class Sequences:
     def describe(self) -> str:
         shown = ", ".join(map(str, self.lengths[:8].tolist())) + (", ..." if len(self) > 8 else "")
         return f"{len(self)} of length {shown}"
+
+
+def cases(name: str, data: Data, width: int | None = None) -> Sequences:
+    """Read one sequence for each case: (cases, time), (cases, time, width), or a list of them."""
+    data = _unboxed(data)
+    if isinstance(data, list | tuple):
+        items = [real_array(f"{name}[{i}]", item) for i, item in enumerate(data)]
+        data, shape = items, (len(items), *items[0].shape) if items else (0,)
+    else:
+        array = real_array(name, data)
+        data, shape = array[..., None] if array.ndim == 2 else array, tuple(array.shape)
+    if len(shape) not in (2, 3) or not shape[0]:
+        raise ValueError(
+            f"{name} must have shape (cases, time) or (cases, time, channels), or be a list of "
+            f"sequences; got {shape}"
+        )
+    result = Sequences(name, data, width or (shape[2] if len(shape) == 3 else 1))
+    result.check_not_empty()
+    return result
 
 
 def starting_states(reservoir: Reservoir, shape: tuple[int, int], state: Array | None) -> Tensor:

@@ -4,8 +4,17 @@ from diagres import _checks
 
 _checks.import_extra("lightning", "lightning")
 
+from diagres.lightning.classes import ClassificationData, Mnist1dData  # noqa: E402
 from diagres.lightning.closed_form import ClosedFormModule  # noqa: E402
 from diagres.lightning.data import FileData, SeriesData, TaskData  # noqa: E402
 from diagres.lightning.stack import StackModule  # noqa: E402
 
-__all__ = ["ClosedFormModule", "FileData", "SeriesData", "StackModule", "TaskData"]
+__all__ = [
+    "ClassificationData",
+    "ClosedFormModule",
+    "FileData",
+    "Mnist1dData",
+    "SeriesData",
+    "StackModule",
+    "TaskData",
+]

@@ -1,41 +1,33 @@
-"""What the Lightning modules share: the batch format, metrics, and the sampler's padding."""
+"""What the Lightning modules share: metrics, precision, and the scaling of their data."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import copy
+from typing import Any
 
 import torch
 import torchmetrics
 from lightning import LightningModule
+from lightning_utilities import apply_to_collection
 from torch import Tensor
-from torch.utils.data import DistributedSampler
 
 from diagres import _checks
+from diagres._precision import widest_dtype
+from diagres.lightning import batches
+from diagres.lightning.batches import Batch, Loaded
+from diagres.lightning.classes import ClassificationData
+from diagres.lightning.data import SeriesData
 from diagres.ops.lengths import valid_steps
 
-Loaded = Sequence[Tensor]  # what a loader yields
-
-
-class Batch(NamedTuple):
-    """A loader yields (inputs, targets) or (inputs, targets, lengths).
-
-    Inputs are (batch, time, input_size). Targets are (batch, time, output_size), with NaN where
-    there is none, or class indices (batch,).
-    """
-
-    inputs: Tensor
-    targets: Tensor
-    lengths: Tensor | None = None
-
-    def first(self, count: int) -> "Batch":
-        lengths = None if self.lengths is None else self.lengths[:count]
-        return Batch(self.inputs[:count], self.targets[:count], lengths)
+_SCALING = "data_scaling"  # its key in a checkpoint
 
 
 class SequenceModule(LightningModule):
     """Logs ``val_rmse`` and ``val_nrmse``, or ``val_accuracy``; and the same for ``test``.
 
-    A subclass implements ``forward(inputs, lengths)``.
+    A subclass implements ``forward(inputs, lengths)``. The module remembers how diagres's data
+    modules scaled its training data, and has them scale all later data in the same way.
     """
+
+    _scaling: dict[str, Tensor] | None = None
 
     def __init__(self, output_size: int, task: str, washout: int) -> None:
         super().__init__()
@@ -47,22 +39,40 @@ class SequenceModule(LightningModule):
             {stage: self._new_metrics(output_size, f"{stage}_") for stage in ("val", "test")}
         )
 
+    def setup(self, stage: str) -> None:
+        if stage != "fit":
+            self._share_scaling()
+
+    def on_train_start(self) -> None:
+        self._scaling = self._scaling_of_data()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[_SCALING] = self._scaling
+
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._scaling = checkpoint.get(_SCALING)
+        self._share_scaling()
         # Lightning loads weights before it applies "64-true", which would round them on the way.
-        if any(
-            t.dtype == torch.float64
-            for name, t in checkpoint["state_dict"].items()
-            if "weight" in name
-        ):
+        trainer = self._trainer
+        trains_narrower = trainer and trainer.state.fn == "fit" and trainer.precision != "64-true"
+        weights = (t for name, t in checkpoint["state_dict"].items() if "weight" in name)
+        if not trains_narrower and any(t.dtype == torch.float64 for t in weights):
             self.double()
 
-    def validation_step(self, batch: Loaded, batch_index: int) -> None:
-        self._measure("val", self.without_padding(batch, batch_index, self.trainer.val_dataloaders))
+    def transfer_batch_to_device(
+        self, batch: Loaded, device: torch.device, dataloader_idx: int
+    ) -> Loaded:
+        def narrowed(tensor: Tensor) -> Tensor:  # Apple's GPUs have no float64
+            return tensor.to(widest_dtype(device)) if tensor.dtype == torch.float64 else tensor
 
-    def test_step(self, batch: Loaded, batch_index: int) -> None:
-        self._measure(
-            "test", self.without_padding(batch, batch_index, self.trainer.test_dataloaders)
-        )
+        batch = apply_to_collection(batch, Tensor, narrowed)
+        return super().transfer_batch_to_device(batch, device, dataloader_idx)
+
+    def validation_step(self, batch: Loaded, batch_index: int, dataloader_idx: int = 0) -> None:
+        self._measure("val", batch, batch_index, dataloader_idx)
+
+    def test_step(self, batch: Loaded, batch_index: int, dataloader_idx: int = 0) -> None:
+        self._measure("test", batch, batch_index, dataloader_idx)
 
     def on_validation_epoch_end(self) -> None:
         self._log_metrics("val")
@@ -70,10 +80,9 @@ class SequenceModule(LightningModule):
     def on_test_epoch_end(self) -> None:
         self._log_metrics("test")
 
-    def predict_step(self, batch: Loaded | Tensor) -> Tensor:
-        if isinstance(batch, Tensor):
-            return self(batch)
-        return self(batch[0], batch[2] if len(batch) > 2 else None)
+    def predict_step(self, batch: Loaded, batch_index: int = 0, dataloader_idx: int = 0) -> Tensor:
+        inputs, _, lengths = batches.parts(batch)
+        return self(inputs, lengths)
 
     def scored(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """Return the outputs and targets that count: no washout, padding or missing target."""
@@ -91,18 +100,20 @@ class SequenceModule(LightningModule):
         return outputs[keep], targets[keep]
 
     def without_padding(self, batch: Loaded, batch_index: int, loader: object) -> Batch:
-        """Drop the samples that a DistributedSampler repeats to make the shares equal.
+        """Read a batch, less the samples that the loader has given before."""
+        own = batches.each_loader(loader)[0]
+        return batches.without_repeats(batches.with_targets(batch), batch_index, own)
 
-        It deals a list of indices round the processes, and the repeats come at that list's end.
-        """
-        whole = Batch(*batch)
-        loader = loader[0] if isinstance(loader, list | tuple) else loader
-        batches = getattr(loader, "batch_sampler", None)
-        sampler = getattr(batches, "sampler", getattr(loader, "sampler", None))
-        if not isinstance(sampler, DistributedSampler):
-            return whole
-        own = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
-        return whole.first(max(0, own - batch_index * getattr(batches, "batch_size", 1)))
+    def _scaled_data(self) -> SeriesData | ClassificationData | None:
+        data = getattr(self._trainer, "datamodule", None)
+        return data if isinstance(data, SeriesData | ClassificationData) else None
+
+    def _scaling_of_data(self) -> dict[str, Tensor] | None:
+        return None if (data := self._scaled_data()) is None else data.state_dict()
+
+    def _share_scaling(self) -> None:
+        if self._scaling and (data := self._scaled_data()) is not None:
+            data.load_state_dict(self._scaling)
 
     def _new_metrics(self, output_size: int, prefix: str) -> torchmetrics.MetricCollection:
         metrics: dict[str, Any]
@@ -113,16 +124,29 @@ class SequenceModule(LightningModule):
                 "rmse": torchmetrics.MeanSquaredError(squared=False),
                 "nrmse": torchmetrics.RelativeSquaredError(output_size, squared=False),
             }
-        collection = torchmetrics.MetricCollection(metrics, prefix=prefix, compute_groups=False)
-        return collection.set_dtype(torch.float64)
+        return torchmetrics.MetricCollection(metrics, prefix=prefix, compute_groups=False)
 
-    def _measure(self, stage: str, batch: Batch) -> None:
-        outputs, targets = self.scored(batch)
-        metrics: Any = self.metrics[stage]
-        metrics.update(outputs.double(), targets if self.classifies else targets.double())
+    def _metrics_by_loader(self, stage: str) -> list[tuple[object, Any]]:
+        loaders = batches.each_loader(getattr(self.trainer, f"{stage}_dataloaders"))
+        names = [stage, *(f"{stage}_{index}" for index in range(1, len(loaders)))]
+        for name in names:
+            if name not in self.metrics:
+                self.metrics[name] = copy.deepcopy(self.metrics[stage])
+        return [(loader, self.metrics[name]) for loader, name in zip(loaders, names, strict=True)]
+
+    def _measure(self, stage: str, loaded: Loaded, batch_index: int, loader_index: int) -> None:
+        loader, metrics = self._metrics_by_loader(stage)[loader_index]
+        outputs, targets = self.scored(self.without_padding(loaded, batch_index, loader))
+        dtype = widest_dtype(outputs.device)
+        if batch_index == 0:  # an interrupted pass may have left sums behind
+            metrics.set_dtype(dtype).reset()
+        metrics.update(outputs.to(dtype), targets if self.classifies else targets.to(dtype))
 
     def _log_metrics(self, stage: str) -> None:
-        metrics: Any = self.metrics[stage]
-        # `compute` has merged the processes already, so syncing the log changes nothing.
-        self.log_dict(metrics.compute(), prog_bar=True, sync_dist=True)
-        metrics.reset()
+        by_loader = self._metrics_by_loader(stage)
+        for index, (_, metrics) in enumerate(by_loader):
+            suffix = f"/dataloader_idx_{index}" if len(by_loader) > 1 else ""
+            values = {name + suffix: value for name, value in metrics.compute().items()}
+            # `compute` has merged the processes already, so syncing the log changes nothing.
+            self.log_dict(values, prog_bar=True, sync_dist=True, add_dataloader_idx=False)
+            metrics.set_dtype(torch.float32).reset()  # so that the module can go to any device

@@ -12,6 +12,7 @@ from diagres._modules import to_float64
 from diagres._types import Array
 from diagres.data import read_series, tasks
 
+_SCALING = ("input_mean", "input_scale", "target_mean", "target_scale")
 TASKS = ("mso", "mackey_glass", "narma", "lorenz", "rossler", "delay_recall", "laser")
 
 
@@ -45,7 +46,10 @@ class SeriesData(LightningDataModule):
         window: targets in each sample.
         washout: earlier inputs that lead each sample.
         batch_size: samples in a batch.
+        num_workers: processes that load batches.
     """
+
+    num_workers = 0  # for pickles that were written before it existed
 
     def __init__(
         self,
@@ -55,6 +59,7 @@ class SeriesData(LightningDataModule):
         window: int = 500,
         washout: int = 200,
         batch_size: int = 16,
+        num_workers: int = 0,
     ) -> None:
         super().__init__()
         x, y = to_float64("inputs", inputs), to_float64("targets", targets, check=False)
@@ -69,20 +74,42 @@ class SeriesData(LightningDataModule):
             )
         self.input_size, self.output_size = x.shape[1], y.shape[1]
         self.batch_size, self.washout = _checks.integer("batch_size", batch_size), washout
+        self.num_workers = _checks.integer("num_workers", num_workers, 0)
+        cuts, window = (washout, train, validation, len(x)), _checks.integer("window", window)
         self.input_mean, self.input_scale = _mean_and_scale(x[:train])
         self.target_mean, self.target_scale = _mean_and_scale(y[:train])
         x, y = (x - self.input_mean) / self.input_scale, (y - self.target_mean) / self.target_scale
-        cuts, window = (washout, train, validation, len(x)), _checks.integer("window", window)
         self.parts = [Windows(x, y, range(cuts[i], cuts[i + 1], window), washout) for i in range(3)]
 
+    def state_dict(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _SCALING}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Scale the series as another was."""
+        scaling = [state_dict[name].cpu() for name in _SCALING]
+        if (sizes := (len(scaling[0]), len(scaling[2]))) != (self.input_size, self.output_size):
+            raise ValueError(
+                f"the model was trained on {sizes} inputs and targets, "
+                f"got {self.input_size, self.output_size}"
+            )
+        if all(map(torch.equal, scaling, self.state_dict().values())):
+            return
+        x = self.parts[0].inputs * self.input_scale + self.input_mean
+        y = self.parts[0].targets * self.target_scale + self.target_mean
+        self.input_mean, self.input_scale, self.target_mean, self.target_scale = scaling
+        x = (x - self.input_mean) / self.input_scale
+        y = (y - self.target_mean) / self.target_scale
+        for part in self.parts:
+            part.inputs, part.targets = x, y
+
     def train_dataloader(self) -> DataLoader[tuple[Tensor, Tensor]]:
-        return DataLoader(self.parts[0], batch_size=self.batch_size, shuffle=True)
+        return self._loader(0)
 
     def val_dataloader(self) -> DataLoader[tuple[Tensor, Tensor]]:
-        return DataLoader(self.parts[1], batch_size=self.batch_size)
+        return self._loader(1)
 
     def test_dataloader(self) -> DataLoader[tuple[Tensor, Tensor]]:
-        return DataLoader(self.parts[2], batch_size=self.batch_size)
+        return self._loader(2)
 
     def predict_dataloader(self) -> DataLoader[tuple[Tensor, Tensor]]:
         return self.test_dataloader()
@@ -92,6 +119,10 @@ class SeriesData(LightningDataModule):
         steps = self.parts[2].steps
         joined = windows[:, self.washout :].flatten(0, 1)[: steps.stop - steps.start]
         return joined.to("cpu", torch.float64) * self.target_scale + self.target_mean
+
+    def _loader(self, part: int) -> DataLoader[tuple[Tensor, Tensor]]:
+        windows, size, workers = self.parts[part], self.batch_size, self.num_workers
+        return DataLoader(windows, batch_size=size, shuffle=part == 0, num_workers=workers)
 
 
 class TaskData(SeriesData):

@@ -6,7 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from diagres import _checks
-from diagres.lightning.base import Batch, Loaded, SequenceModule
+from diagres.lightning import batches
+from diagres.lightning.base import SequenceModule
+from diagres.lightning.batches import Loaded
 from diagres.models import ReservoirLayer
 from diagres.ops.lengths import valid_steps
 
@@ -65,7 +67,8 @@ class StackModule(SequenceModule):
         return self.decoder((x * valid).sum(1) / valid.sum(1) if self.classifies else x)
 
     def training_step(self, batch: Loaded) -> Tensor:
-        outputs, targets = self.scored(Batch(*batch))
+        scored = [self.scored(batches.with_targets(own)) for own in batches.each_batch(batch)]
+        outputs, targets = (torch.cat(parts) for parts in zip(*scored, strict=True))
         outputs = outputs.to(torch.promote_types(outputs.dtype, torch.float32))
         if self.classifies:
             loss = nn.functional.cross_entropy(outputs, targets)

@@ -4,5 +4,6 @@ from diagres.models.classifier import SequenceClassifier
 from diagres.models.esn import ESN
 from diagres.models.layer import ReservoirLayer
 from diagres.models.reservoirpy import from_reservoirpy
+from diagres.models.rnn import ReservoirRNN
 
-__all__ = ["ESN", "ReservoirLayer", "SequenceClassifier", "from_reservoirpy"]
+__all__ = ["ESN", "ReservoirLayer", "ReservoirRNN", "SequenceClassifier", "from_reservoirpy"]

@@ -68,8 +68,8 @@ class SequenceClassifier(nn.Module):
         if inputs.ndim == 2:
             return self.forward(inputs[None], lengths)[0]
         batch, steps, _ = inputs.shape
-        lengths = [steps] * batch if lengths is None else lengths
-        lengths = checked_lengths(lengths, batch, steps, inputs.device)
+        lengths = torch.full((batch,), steps, device="cpu") if lengths is None else lengths
+        lengths = checked_lengths(lengths, batch, steps, inputs.device, allow_empty=False)
         with full_precision(inputs.device):
             return self.readout(self._pooling.of_batch(inputs, lengths))
 

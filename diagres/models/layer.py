@@ -2,15 +2,17 @@
 
 import functools
 import math
+from typing import Literal, overload
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from diagres import _checks
-from diagres._modules import Device, child_seed, generator, placed
+from diagres._modules import Device, child_seed, generator, is_customised, overwrite, placed
 from diagres._types import Settings
-from diagres.ops.lengths import Lengths, checked_lengths, valid_steps
-from diagres.reservoirs import DiagonalReservoir, spectra
+from diagres.ops.lengths import Lengths, checked_lengths, flip_valid, valid_steps
+from diagres.reservoirs import DiagonalReservoir, Reservoir, spectra
 
 
 class ReservoirLayer(nn.Module):
@@ -19,15 +21,24 @@ class ReservoirLayer(nn.Module):
     Like `nn.Linear` it is linear, so put an activation after it.
 
     Args:
+        d_model: features at each step, of the input and of the output.
+        hidden_size: reservoir units in each direction.
         trainable: also learn the spectrum and the input weights. The projection always learns.
         bidirectional: add a second reservoir that reads the sequence backwards.
-        spectrum, spectral_radius: as in `DiagonalReservoir`.
+        spectrum: a name or a callable, as in `DiagonalReservoir`.
+        spectral_radius: scales the spectrum.
+        backend: "auto", "cpu", "triton" or "torch".
+        seed: of the weights; None follows `torch.manual_seed`.
+        device: of the parameters.
+        dtype: of the parameters. The spectrum and the scan keep at least float32.
 
     Example:
         >>> network = nn.Sequential(nn.Linear(3, 8), ReservoirLayer(8, 32), nn.GELU())
         >>> network(torch.ones(2, 100, 3)).shape
         torch.Size([2, 100, 8])
     """
+
+    _modes: tuple[np.ndarray, ...] = ()  # each reservoir's first spectrum; old pickles have none
 
     def __init__(
         self,
@@ -46,11 +57,17 @@ class ReservoirLayer(nn.Module):
         super().__init__()
         self.d_model = _checks.integer("d_model", d_model)
         rng, dtype = generator(seed), _checks.real_dtype(dtype)
+
+        def draw(size: int, rng: np.random.Generator) -> np.ndarray:
+            modes = spectra.draw(spectrum, size, rng)
+            self._modes += (float(spectral_radius) * modes,)  # a callable might not pickle
+            return modes
+
         build = functools.partial(
             DiagonalReservoir,
             d_model,
             hidden_size,
-            spectrum,
+            draw,
             spectral_radius,
             input_scaling=math.sqrt(3 / d_model),  # unit variance in, unit variance in the states
             trainable=trainable,
@@ -68,27 +85,102 @@ class ReservoirLayer(nn.Module):
         self.projection.weight = nn.Parameter(placed(weight, device, dtype))
         self.projection.bias = nn.Parameter(torch.zeros(d_model, device=device, dtype=dtype))
 
-    def forward(self, x: Tensor, lengths: Lengths | None = None) -> Tensor:
-        """Map (batch, time, d_model) or (time, d_model) to the same shape; padding gives zeros."""
-        self.reservoir._check_sequence("x", x, self.d_model)
-        if x.ndim == 2:
-            return self.forward(x[None], lengths)[0]
+    @overload
+    def forward(
+        self,
+        x: Tensor,
+        lengths: Lengths | None = ...,
+        *,
+        state: Tensor | None = ...,
+        return_state: Literal[False] = ...,
+    ) -> Tensor: ...
+    @overload
+    def forward(
+        self,
+        x: Tensor,
+        lengths: Lengths | None = ...,
+        *,
+        state: Tensor | None = ...,
+        return_state: Literal[True],
+    ) -> tuple[Tensor, Tensor]: ...
+    def forward(
+        self,
+        x: Tensor,
+        lengths: Lengths | None = None,
+        *,
+        state: Tensor | None = None,
+        return_state: bool = False,
+    ) -> Tensor | tuple[Tensor, Tensor]:
+        """Mix a sequence over time.
+
+        Args:
+            x: (batch, time, d_model) or (time, d_model).
+            lengths: (batch,). Padding is ignored, and gives zeros.
+            state: (batch, hidden_size) or (hidden_size,) to start from; zero by default. A
+                bidirectional layer's is twice as wide: forwards, then backwards.
+            return_state: also return the final state, to continue from.
+
+        Returns:
+            A tensor shaped like ``x``; with ``return_state``, also one shaped like ``state``.
+        """
+        _checks.tensor("x", x)
+        if x.ndim not in (2, 3) or x.shape[-1] != self.d_model:
+            expected = f"(batch, time, {self.d_model}) or (time, {self.d_model})"
+            raise ValueError(f"x must have shape {expected}, got {tuple(x.shape)}")
+        batch = x if x.ndim == 3 else x[None]
         if lengths is not None:
-            lengths = checked_lengths(lengths, x.shape[0], x.shape[1], x.device)
-            padding = ~valid_steps(lengths, x.shape[1])[..., None]
-            x = x.masked_fill(padding, 0)  # the reverse scan then stays at zero through the padding
-        states = self.reservoir._scan(x)
-        if self.reverse_reservoir is not None:
-            states = torch.cat([states, self.reverse_reservoir._scan(x, reverse=True)], -1)
+            lengths = checked_lengths(lengths, batch.shape[0], batch.shape[1], x.device)
+        states, final = self._states(batch, state, lengths)
         y = self.projection(states)
-        return y if lengths is None else y.masked_fill(padding, 0)
+        if lengths is not None:
+            y = y.masked_fill(~valid_steps(lengths, y.shape[1])[..., None], 0)
+        y, final = (y, final) if x.ndim == 3 else (y[0], final[0])
+        return (y, final) if return_state else y
 
     def step(self, x_t: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Stream one step, (batch, d_model) or (d_model,); return the output and the new state."""
+        """Stream one step.
+
+        Args:
+            x_t: (batch, d_model) or (d_model,).
+            state: (batch, hidden_size) or (hidden_size,); zero by default.
+
+        Returns:
+            The output, shaped like ``x_t``, and the new state.
+        """
         if self.reverse_reservoir is not None:
             raise ValueError("step needs a causal layer, got bidirectional=True")
-        state = self.reservoir.step(x_t, state)
+        if is_customised(self.reservoir, Reservoir):  # hooks, such as pruning's, need a call
+            _, state = self.reservoir(x_t.unsqueeze(-2), state)
+        else:
+            state = self.reservoir.step(x_t, state)
         return self.projection(state), state
+
+    def reset_parameters(self) -> None:
+        """Return to the first spectrum and draw the weights again, as after ``to_empty``."""
+        modes = iter(self._modes)
+        first = {"spectrum": lambda *_: next(modes), "spectral_radius": 1.0} if self._modes else {}
+        fresh = ReservoirLayer(**self.settings(), **first, device="cpu", dtype=torch.float64)  # type: ignore[arg-type]
+        own = self.state_dict()
+        for name, values in fresh.state_dict().items():
+            overwrite(own[name], values)
+
+    def _states(
+        self, x: Tensor, state: Tensor | None, lengths: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        if self.reverse_reservoir is None:
+            return self.reservoir(x, state, lengths)
+        size = self.reservoir.hidden_size
+        if state is not None and state.shape[-1] != 2 * size:
+            raise ValueError(
+                f"state must be {2 * size} wide, for both directions; got {tuple(state.shape)}"
+            )
+        starts = (None, None) if state is None else state.split(size, -1)
+        forwards, last = self.reservoir(x, starts[0], lengths)
+        backwards, first = self.reverse_reservoir(flip_valid(x, lengths), starts[1], lengths)
+        return (
+            torch.cat([forwards, flip_valid(backwards, lengths)], -1),
+            torch.cat([last, first], -1),
+        )
 
     def settings(self) -> Settings:
         return {

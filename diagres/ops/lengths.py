@@ -6,20 +6,33 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from diagres.ops.stepping import is_exporting_to_onnx
+
 Lengths = Tensor | np.ndarray | Sequence[int]
 
-torch.library.define("diagres::checked_lengths", "(Tensor lengths, SymInt steps) -> Tensor")
+# The check reads values, so a compiler must keep it out of its CUDA graphs.
+torch.library.define(
+    "diagres::checked_lengths",
+    "(Tensor lengths, SymInt steps, bool allow_empty=True) -> Tensor",
+    tags=(torch.Tag.cudagraph_unsafe,),
+)
 
 
-def checked_lengths(lengths: Lengths, batch: int, steps: int, device: torch.device) -> Tensor:
+def checked_lengths(
+    lengths: Lengths, batch: int, steps: int, device: torch.device, *, allow_empty: bool = True
+) -> Tensor:
     """Return ``lengths`` as int64 on ``device``. Lengths on the CPU cost no synchronisation."""
     if not isinstance(lengths, Tensor):
         lengths = _as_tensor(lengths)
     if lengths.is_floating_point() or lengths.is_complex() or lengths.dtype == torch.bool:
-        raise TypeError(f"lengths must be integers, got {lengths.dtype}")
+        hint = "; pass a state as state=" if lengths.is_floating_point() else ""
+        raise TypeError(f"lengths must be integers, got {lengths.dtype}{hint}")
     if lengths.ndim > 1 or lengths.numel() != batch:
         raise ValueError(f"lengths must have shape ({batch},), got {tuple(lengths.shape)}")
-    return torch.ops.diagres.checked_lengths(lengths.reshape(batch).long(), steps).to(device)
+    lengths = lengths.reshape(batch).long()
+    if not is_exporting_to_onnx():  # which has no way to raise
+        lengths = torch.ops.diagres.checked_lengths(lengths, steps, allow_empty)
+    return lengths.to(device, non_blocking=lengths.is_cpu and device.type == "cuda")
 
 
 def _as_tensor(lengths: Lengths) -> Tensor:
@@ -40,20 +53,37 @@ def valid_steps(lengths: Tensor, steps: int) -> Tensor:
     return torch.arange(steps, device=lengths.device) < lengths[:, None]
 
 
-def _check(lengths: Tensor, steps: int) -> Tensor:
-    bad = lengths[(lengths < 0) | (lengths > steps)]
-    if len(bad):
+def flip_valid(sequences: Tensor, lengths: Tensor | None) -> Tensor:
+    """Reverse each of (batch, time, width) within its length, which leaves the padding last."""
+    if lengths is None:
+        return sequences.flip(1)
+    times = torch.arange(sequences.shape[1], device=lengths.device)
+    mirrored = torch.where(times < lengths[:, None], lengths[:, None] - 1 - times, times)
+    return sequences.gather(1, mirrored[..., None].expand_as(sequences))
+
+
+def _check(lengths: Tensor, steps: int, allow_empty: bool = True) -> Tensor:
+    if lengths.is_cuda and torch.cuda.is_current_stream_capturing():
+        # A CUDA graph cannot read values, but it can stop the device on a bad one.
+        torch._assert_async(((lengths >= int(not allow_empty)) & (lengths <= steps)).all())
+        return lengths.clone()
+    values = lengths.cpu()
+    if len(bad := values[(values < 0) | (values > steps)]):
         raise ValueError(
             f"lengths must lie between 0 and the {steps} time steps, got {int(bad[0])}"
+        )
+    if not (allow_empty or values.all()):
+        raise ValueError(
+            f"sequences must have at least one step; number {int(values.argmin())} has none"
         )
     return lengths.clone()
 
 
 torch.library.impl("diagres::checked_lengths", "default", _check)
 torch.library.register_fake(
-    "diagres::checked_lengths", lambda lengths, _: torch.empty_like(lengths)
+    "diagres::checked_lengths", lambda lengths, *_: torch.empty_like(lengths)
 )
 torch.library.register_vmap(
     "diagres::checked_lengths",
-    lambda _, dims, lengths, steps: (torch.ops.diagres.checked_lengths(lengths, steps), dims[0]),
+    lambda _, dims, *arguments: (torch.ops.diagres.checked_lengths(*arguments), dims[0]),
 )

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from diagres.ops import backends
-from diagres_kernels.layout import conjugate, lagged_product, multiply
+from diagres.ops.stepping import is_exporting_to_onnx, over_time
+from diagres_kernels.layout import conjugate, join, lagged_product, multiply, split
 
 torch.library.define(
     "diagres::scan",
@@ -35,6 +36,8 @@ def packed_scan(
     backend: str,
 ) -> Tensor:
     """Differentiable `diagres_kernels.Backend.scan`; dimensions may be empty."""
+    if is_exporting_to_onnx():
+        return _plain_loop(eigenvalues, x, weight, initial, pairs, reverse)
     run: Callable[..., Tensor] = torch.ops.diagres.scan
     if not torch.compiler.is_compiling() and needs_transform_rules():
         run = _TransformableScan.apply
@@ -56,6 +59,30 @@ def is_untracked(*tensors: Tensor | None) -> bool:
         or torch._C._is_tracing()
         or torch._C._len_torch_dispatch_stack()
     )
+
+
+def _plain_loop(
+    eigenvalues: Tensor,
+    x: Tensor,
+    weight: Tensor | None,
+    initial: Tensor | None,
+    pairs: int,
+    reverse: bool,
+) -> Tensor:
+    """The scan for a runtime without our op, with few operations in each step."""
+    re, im, real = split(eigenvalues.detach(), pairs)
+    straight, crossed = join(re, re, real), join(-im, im, torch.zeros_like(real))
+    own_re, own_im, own_real = split(torch.arange(len(straight), device=x.device), pairs)
+    partners = join(own_im, own_re, own_real)
+
+    def step(state: Tensor, drive: Tensor) -> tuple[Tensor, Tensor]:
+        state = straight * state + crossed * state.index_select(1, partners) + drive
+        return state, state
+
+    drive = x.to(straight.dtype) if weight is None else x.to(straight.dtype) @ weight
+    start = drive.new_zeros(x.shape[0], len(straight)) if initial is None else initial
+    states, _ = over_time(step, start, drive.flip(1) if reverse else drive)
+    return states.flip(1) if reverse else states
 
 
 def _empty_states(eigenvalues: Tensor, x: Tensor, *_: object) -> Tensor:

@@ -10,6 +10,7 @@ from diagres import _checks
 from diagres._modules import Device, KeepsPrecision, placed, to_float64
 from diagres._types import Array, Settings
 from diagres.ops.lengths import Lengths, checked_lengths, valid_steps
+from diagres.ops.stepping import over_time
 from diagres_kernels.layout import last_valid
 
 Scaling = float | Sequence[float]
@@ -74,10 +75,12 @@ class Reservoir(KeepsPrecision):
 
     def _run(self, inputs: Tensor, state: Tensor) -> Tensor:
         """Return (batch, time, state_size), for at least one step."""
-        states = []
-        for input_t in inputs.unbind(1):
-            states.append(state := self._step(input_t, state))
-        return torch.stack(states, 1)
+
+        def step(state: Tensor, input_t: Tensor) -> tuple[Tensor, Tensor]:
+            state = self._step(input_t, state)
+            return state, state
+
+        return over_time(step, state, inputs)[0]
 
     def _register(self, device: Device, dtype: torch.dtype | None, **arrays: Array | None) -> None:
         """Keep drawn weights as buffers."""

@@ -9,6 +9,7 @@ from diagres import _checks
 from diagres._modules import Device, generator, to_float64
 from diagres._types import Array, Settings
 from diagres.ops.packed import needs_transform_rules
+from diagres.ops.stepping import is_exporting_to_onnx
 from diagres.reservoirs import topologies
 from diagres.reservoirs.base import Reservoir, Scaling, draw_bias, draw_input_weight
 
@@ -152,7 +153,8 @@ class DenseReservoir(Reservoir):
 
     def _run(self, inputs: Tensor, state: Tensor) -> Tensor:
         tracked = any(t.requires_grad for t in (inputs, state, self.weight, self.input_weight))
-        if (tracked and torch.is_grad_enabled()) or needs_transform_rules():
+        tracked = tracked and torch.is_grad_enabled()
+        if tracked or needs_transform_rules() or is_exporting_to_onnx():
             return super()._run(inputs, state)
         # One product projects all the inputs; each step then updates its own row in place.
         states, state = self._drive(inputs).to(self.dtype), state.to(self.dtype)

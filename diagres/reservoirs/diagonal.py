@@ -9,10 +9,11 @@ from torch import Tensor, nn
 
 from diagres import _checks
 from diagres._cache import Cache
-from diagres._modules import Device, at_least_single, generator, placed
+from diagres._modules import Device, at_least_single, generator, learned, placed
 from diagres._types import Array, Settings
 from diagres.ops import backends
 from diagres.ops.packed import is_untracked, packed_scan
+from diagres.ops.stability import watched
 from diagres.reservoirs import basis as bases
 from diagres.reservoirs import polar, spectra, topologies
 from diagres.reservoirs.base import Reservoir, Scaling, draw_bias, draw_input_weight
@@ -194,6 +195,8 @@ class DiagonalReservoir(Reservoir):
             eigenvalues = polar.to_packed(self.log_decay, self.phase, self.sign)
         else:
             eigenvalues = layout.pack(self.eigenvalues, self.pairs)
+            if self.eigenvalues.requires_grad:  # as after Lightning's `unfreeze`
+                eigenvalues = watched(eigenvalues, self.pairs)
         dtype = dtype or eigenvalues.dtype
         bias, weight = self.bias, self.input_weight
         weight = weight if bias is None else torch.cat([weight, bias[None]])
@@ -248,7 +251,7 @@ class DiagonalReservoir(Reservoir):
         dtype: torch.dtype,
     ) -> None:
         def parameter(values: Array, dtype: torch.dtype) -> nn.Parameter:
-            return nn.Parameter(placed(values, device, dtype), requires_grad=self.trainable)
+            return learned(placed(values, device, dtype), self.trainable)
 
         if self.trainable:
             parts = polar.from_eigenvalues(modes, self.hidden_size - len(modes))
@@ -333,4 +336,6 @@ class DiagonalReservoir(Reservoir):
             for name, size in (sizes if self.trainable else {"eigenvalues": modes}).items():
                 if len(own := getattr(self, name)) != size:
                     own.data = own.new_zeros(size)
+                    if name == "phase":
+                        own.requires_grad_(size > 0 and self.log_decay.requires_grad)
         super()._load_from_state_dict(state_dict, prefix, *args)

@@ -7,6 +7,7 @@ and gradient clipping, which refuse complex ones.
 import torch
 from torch import Tensor
 
+from diagres._modules import at_least_single
 from diagres_kernels import layout
 
 MARGIN = 1e-6  # several float32 roundings, so that |λ| < 1 holds for the rounded parts too
@@ -26,7 +27,13 @@ def from_eigenvalues(modes: Tensor, pairs: int) -> dict[str, Tensor]:
     }
 
 
+def decay(log_decay: Tensor) -> Tensor:
+    """``-log |λ|``. FSDP casts parameters behind the module's back, so the width is set here."""
+    wide = log_decay.to(at_least_single(log_decay.dtype))
+    return wide.clamp(max=_MAX_LOG_DECAY).exp() + MARGIN
+
+
 def to_packed(log_decay: Tensor, phase: Tensor, sign: Tensor) -> Tensor:
-    modulus = torch.exp(-log_decay.clamp(max=_MAX_LOG_DECAY).exp() - MARGIN)
-    paired, real = modulus[: len(phase)], modulus[len(phase) :]
+    modulus = torch.exp(-decay(log_decay))
+    paired, real, phase = modulus[: len(phase)], modulus[len(phase) :], phase.to(modulus.dtype)
     return layout.join(paired * phase.cos(), paired * phase.sin(), real * sign)

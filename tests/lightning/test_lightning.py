@@ -1,11 +1,21 @@
+import warnings
+
 import lightning
 import numpy as np
 import pytest
 import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
 from torch.utils.data import DataLoader, TensorDataset
 
-from diagres import ESN, analysis, data
-from diagres.lightning import ClosedFormModule, FileData, SeriesData, StackModule, TaskData
+from diagres import ESN, NotFittedError, analysis, data
+from diagres.lightning import (
+    ClassificationData,
+    ClosedFormModule,
+    FileData,
+    SeriesData,
+    StackModule,
+    TaskData,
+)
 from diagres.lightning.cli import run
 from diagres.lightning.data import TASKS
 from tests.helpers import ROOT, assert_near, noise, run_python
@@ -162,3 +172,127 @@ def test_file_data_is_scaled_on_the_training_part(tmp_path):
 def test_targets_in_a_list_keep_their_digits():
     values = (1e8 + np.arange(2000) % 7.0).tolist()
     assert len(SeriesData(values, values).parts[0].targets.unique()) == 7
+
+
+def test_a_checkpoint_scales_new_data_as_its_own(tmp_path):
+    values = data.mso(3000, oscillators=2) * 10 + 100
+    other = values.clone()
+    other[:1000] += 200  # the test part is the same
+    module, trainer = ClosedFormModule(1, 1, 60, features="tanh"), one_epoch()
+    trainer.fit(module, SeriesData(values[:-1], values[1:]))
+    path = checkpoint_in(tmp_path)
+    for model, options in [
+        (module, {}),
+        (ClosedFormModule(1, 1, 60, features="tanh"), {"ckpt_path": path}),
+        (ClosedFormModule.load_from_checkpoint(path, weights_only=True), {}),
+    ]:
+        series = type("Other", (SeriesData,), {})(other[:-1], other[1:])
+        found = series.to_series(torch.cat(one_epoch().predict(model, series, **options)))
+        assert_near(found, values[-len(found) :], 1e-4)
+
+
+def one_epoch(*callbacks, **options):
+    return lightning.Trainer(max_epochs=1, callbacks=list(callbacks), **QUIET, **options)
+
+
+INPUTS = noise(12, 40, 1)
+TARGETS = INPUTS.roll(1, 1) + 0.3 * noise(12, 40, 1, seed=1)
+
+
+def loader_of(rows=slice(None), inputs=INPUTS):
+    return DataLoader(TensorDataset(inputs[rows], TARGETS[rows]), 4)
+
+
+def weight_of(module, rows=slice(None)):
+    model = ESN(module.model.reservoir, 1, alpha=module.model.readout.alpha)
+    return model.fit(INPUTS[rows], TARGETS[rows]).readout.weight
+
+
+def test_step_checkpoints_load_and_resume(tmp_path):
+    class Use(lightning.Callback):
+        def on_train_epoch_end(self, trainer, module):
+            self.outputs = module(INPUTS)
+
+    saver, use = ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=1, save_top_k=-1), Use()
+    one_epoch(saver, use).fit(module := ClosedFormModule(1, 1, 10, alpha=0.1), loader_of())
+    assert_near(use.outputs, module(INPUTS), 0)
+    for step in (1, 3):
+        path = tmp_path / f"step={step}.ckpt"
+        loaded = ClosedFormModule.load_from_checkpoint(path, weights_only=True)
+        assert_near(loaded.model.readout.weight, weight_of(module, slice(4 * step)), 1e-4)
+        one_epoch().fit(loaded, loader_of(), ckpt_path=path)
+        assert_near(loaded.model.readout.weight, weight_of(module), 1e-4)
+
+
+def test_a_failed_pass_changes_nothing():
+    module, broken = ClosedFormModule(1, 1, 10, alpha=0.1), INPUTS.clone()
+    broken[-1] = torch.nan
+    with pytest.raises(ValueError, match="finite"):
+        one_epoch().fit(module, loader_of(inputs=broken))
+    with pytest.raises(NotFittedError):
+        one_epoch().validate(module, loader_of())
+    one_epoch().fit(module, loader_of(), loader_of())
+    with pytest.raises(ValueError, match="finite"):
+        one_epoch().fit(module, loader_of(inputs=-broken))
+    one_epoch().validate(module, loader_of())
+    assert_near(module.model.readout.weight, weight_of(module), 1e-4)
+
+
+@pytest.mark.parametrize("build", [ClosedFormModule, StackModule])
+def test_several_loaders_and_dictionaries(build):
+    named = DataLoader(
+        [{"inputs": x, "targets": y} for x, y in zip(INPUTS, TARGETS, strict=True)][8:], 4
+    )
+    module, trainer = build(1, 1, hidden_size=10), one_epoch()
+    trainer.fit(module, {"a": loader_of(slice(8)), "b": named})  # the shorter one cycles
+    if build is ClosedFormModule:
+        assert_near(module.model.readout.weight, weight_of(module), 1e-4)
+    trainer.test(module, loaders := [loader_of(slice(8)), named], verbose=False)
+    logged = dict(trainer.callback_metrics)
+    for index, outputs in enumerate(trainer.predict(module, loaders)):
+        rmse = (torch.cat(outputs) - TARGETS.split(8)[index]).square().mean().sqrt()
+        assert_near(logged[f"test_rmse/dataloader_idx_{index}"], rmse, 1e-5)
+    with pytest.raises(TypeError, match="keys"):
+        trainer.test(module, DataLoader([{"signal": INPUTS[0]}]))
+
+
+def test_alpha_from_validation():
+    alphas, held_out = [1e-3, 10.0, 1e5], (INPUTS, -TARGETS)
+    module = ClosedFormModule(1, 1, 10, alpha=alphas, alpha_from_validation=True)
+    one_epoch().fit(module, loader_of(), DataLoader(TensorDataset(*held_out), 5))
+    assert module.model.readout.selected_alpha == 1e5  # cross-validation takes a small one
+    with pytest.raises(ValueError, match="validation loader"):
+        one_epoch().fit(module, loader_of())
+
+
+def test_a_resumed_fit_takes_the_trainers_precision(tmp_path):
+    one_epoch(precision="64-true").fit(StackModule(1, 1, 4, 4, 1), loader_of())
+    module, trainer = StackModule(1, 1, 4, 4, 1), lightning.Trainer(max_epochs=2, **QUIET)
+    trainer.fit(module, loader_of(), ckpt_path=checkpoint_in(tmp_path))
+    assert module.encoder.weight.dtype == torch.float32
+
+
+def test_classification_data_with_names_ragged_cases_and_workers():
+    waves = [100 + torch.sin((0.2, 0.9)[i % 2] * torch.arange(30 + i)) for i in range(30)]
+    cases = ClassificationData(waves, ["slow", "fast"] * 15, num_workers=1)
+    assert sorted(n for part in cases.parts for n in part.tensors[2].tolist()) == [*range(30, 60)]
+    module = ClosedFormModule(1, 2, 10, "classification", "tanh", alpha_from_validation=True)
+    (trainer := one_epoch()).fit(module, cases)
+    assert trainer.test(module, cases, verbose=False)[0]["test_accuracy"] == 1
+
+
+def test_mnist1d_config_trains_and_predicts(tmp_path):
+    small = ["--data.samples=1000", "--data.batch_size=25", "--model.depth=1"]
+    trainer = run(command("fit", "mnist1d", *small, "--trainer.max_epochs=6")).trainer
+    assert trainer.callback_metrics["val_accuracy"] > 0.25
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        run(command("predict", "mnist1d", *small))
+    assert any("untrained" in str(warning.message) for warning in caught)
+    assert np.loadtxt(tmp_path / "outputs/mnist1d/predictions.csv").shape == (200,)
+    with pytest.raises(ValueError, match="checkpoint is damaged, or is for another model"):
+        run(command("test", "mso", f"--ckpt_path={truncated(checkpoint_in(tmp_path))}"))
+
+
+def truncated(path):
+    path.write_bytes(path.read_bytes()[:1000])
+    return path

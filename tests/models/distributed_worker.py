@@ -7,8 +7,17 @@ from datetime import timedelta
 import pytest
 import torch
 import torch.distributed as dist
+from torch.distributed.device_mesh import DeviceMesh
+from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 
-from diagres import ESN, CascadeReservoir, DiagonalReservoir, ReservoirLayer, SequenceClassifier
+from diagres import (
+    ESN,
+    CascadeReservoir,
+    DiagonalReservoir,
+    ReservoirLayer,
+    ReservoirRNN,
+    SequenceClassifier,
+)
 from tests.helpers import DOUBLE, assert_near, noise
 
 
@@ -104,6 +113,40 @@ def data_parallel_layer(rank, group):
                 assert_near(ours.grad, expected.grad, 1e-12)
 
 
+def fully_sharded(rank, group):
+    """Widths of 1 and 3 leave a process with empty shards."""
+    mesh, x = DeviceMesh.from_group(group, "cpu"), noise(2, 4, 9, 3).float()
+    for width in (1, 3, 16):
+        for model in [
+            ReservoirLayer(3, width, bidirectional=True, seed=0),
+            ReservoirLayer(3, width, trainable=False, seed=0),
+            ReservoirRNN(3, width, 2, batch_first=True, seed=0),
+        ]:
+            single = copy.deepcopy(model)
+            if width == 3 and isinstance(model, ReservoirLayer):
+                fully_shard(model.reservoir, mesh=mesh)
+            fully_shard(model, mesh=mesh)
+            for run, data in ((model, x[rank]), (single, x.flatten(0, 1))):
+                y = run(data)
+                (y[0] if isinstance(y, tuple) else y).square().mean().backward()
+            for ours, expected in zip(model.parameters(), single.parameters(), strict=True):
+                if expected.grad is not None:
+                    assert_near(ours.grad.full_tensor(), expected.grad, 1e-4)
+            model.reset_parameters()
+
+    narrow, long = MixedPrecisionPolicy(torch.bfloat16), noise(1, 8000, 32).float()
+    wide = MixedPrecisionPolicy(torch.float32, output_dtype=torch.bfloat16)
+    for seed, keeps_spectrum in [(0, False), (1, False), (0, True)]:
+        layer = ReservoirLayer(32, 256, seed=seed)
+        expected = layer(long)
+        if keeps_spectrum:
+            fully_shard(layer.reservoir, mesh=mesh, mp_policy=wide)
+        found = fully_shard(layer, mesh=mesh, mp_policy=narrow)(long).float()
+        assert found.abs().max() < 1.5 * expected.abs().max()
+        if keeps_spectrum:
+            assert_near(found, expected, 0.02)
+
+
 def main(rank, store):
     dist.init_process_group("gloo", f"file://{store}", timedelta(seconds=120), 3, rank)
     pieces_in_time(rank, dist.group.WORLD)  # only the third piece enters with a decayed carry
@@ -111,7 +154,9 @@ def main(rank, store):
     if rank == 2:
         with pytest.raises(ValueError, match="must include this process"):
             build().fit(noise(9), noise(9), group=pair)
-    for check in (shares_of_sequences, failures, data_parallel_layer) if rank < 2 else ():
+    for check in (
+        (shares_of_sequences, failures, data_parallel_layer, fully_sharded) if rank < 2 else ()
+    ):
         check(rank, pair)
         print(rank, check.__name__, flush=True)
     dist.barrier()

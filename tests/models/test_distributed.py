@@ -9,7 +9,7 @@ def test_several_processes_match_one(tmp_path):
     output = run_python(
         "-m", "tests.models.distributed_worker", tmp_path / "store", **LOOPBACK
     ).stdout
-    assert output.count("data_parallel_layer") == 2
+    assert output.count("fully_sharded") == 2
 
 
 def test_torchrun_script():

@@ -6,9 +6,10 @@ import warnings
 import pytest
 import torch
 from torch import nn
+from torch.nn.utils import prune
 from torch.utils.checkpoint import checkpoint
 
-from diagres import ReservoirLayer
+from diagres import DivergenceWarning, ReservoirLayer
 from tests.helpers import DOUBLE, assert_near, noise
 
 # Warnings that torch's compiler raises about its own code.
@@ -151,3 +152,51 @@ def test_meta_device(layer):
     assert all(tensor.is_meta for tensor in empty.state_dict().values())
     empty.to_empty(device="cpu").load_state_dict(layer.state_dict())
     assert torch.equal(empty(x := torch.randn(7, 4)), layer(x))
+
+
+def test_pieces_with_a_carried_state_equal_one_call():
+    layer, x = ReservoirLayer(4, 9, **DOUBLE), noise(2, 12, 4)
+    head, state = layer(x[:, :5], return_state=True)
+    assert_near(torch.cat([head, layer(x[:, 5:], state=state)], 1), layer(x), 1e-12)
+    assert_near(layer(x[0, 5:], state=state[0]), layer(x)[0, 5:], 1e-12)
+    with pytest.raises(TypeError, match="state="):
+        layer(x, state)
+
+
+def test_each_direction_starts_from_its_own_state_and_end(layer):
+    x, start = torch.randn(2, 10, 4), torch.randn(2, 18)
+    y, final = layer(x, [10, 6], state=start, return_state=True)
+    forwards, last = layer.reservoir(x[1, :6], start[1, :9])
+    backwards, first = layer.reverse_reservoir(x[1, :6].flip(0), start[1, 9:])
+    assert_near(y[1, :6], layer.projection(torch.cat([forwards, backwards.flip(0)], 1)), 1e-6)
+    assert_near(final[1], torch.cat([last, first]), 1e-6)
+
+
+def test_pruning_and_hooks_reach_the_reservoir():
+    layer, x, calls = ReservoirLayer(4, 8), torch.randn(2, 5, 4), []
+    prune.l1_unstructured(layer.reservoir, "input_weight", 0.5)
+    layer.reservoir.register_forward_hook(lambda *_: calls.append(1))
+    for _ in range(2):
+        (layer(x).sum() + layer.step(x[:, 0])[0].sum()).backward()
+    assert len(calls) == 4
+    assert not layer.reservoir.input_weight_orig.grad[layer.reservoir.input_weight_mask == 0].any()
+
+
+def test_reset_parameters_fills_an_empty_layer(layer):
+    with torch.device("meta"):
+        empty = ReservoirLayer(**layer.settings(), seed=0)
+    empty.to_empty(device="cpu").reset_parameters()
+    assert_near(empty.reverse_reservoir.eigenvalues, layer.reverse_reservoir.eigenvalues, 1e-6)
+    assert 0.1 < empty(torch.randn(8, 200, 4)).std() < 2
+
+
+@compiles
+@pytest.mark.parametrize("compiled", [False, True])
+def test_an_unfrozen_spectrum_warns_when_it_leaves_the_disc(compiled):
+    layer, x = ReservoirLayer(4, 16, trainable=False).requires_grad_(True), torch.randn(2, 9, 4)
+    run = torch.compile(layer, backend="aot_eager", fullgraph=True) if compiled else layer
+    run(x).sum().backward()
+    assert layer.reservoir.eigenvalues.grad.abs().min() > 0
+    layer.reservoir.eigenvalues.detach()[0] = 1.004
+    with pytest.warns(DivergenceWarning, match="trainable=True"):
+        run(x)
