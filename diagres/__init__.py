@@ -13,7 +13,14 @@ from diagres._warnings import (
     SaturationWarning,
     StatisticsWarning,
 )
-from diagres.models import ESN, ReservoirLayer, ReservoirRNN, SequenceClassifier, from_reservoirpy
+from diagres.models import (
+    ESN,
+    MultiScaleFeatures,
+    ReservoirLayer,
+    ReservoirRNN,
+    SequenceClassifier,
+    from_reservoirpy,
+)
 from diagres.ops import release_memory, scan
 from diagres.readouts import Ridge, ridge_solve
 from diagres.readouts.ridge import NotFittedError
@@ -36,6 +43,7 @@ __all__ = [
     "DiagonalReservoir",
     "DiagresWarning",
     "DivergenceWarning",
+    "MultiScaleFeatures",
     "NotFittedError",
     "PrecisionWarning",
     "Reservoir",
@@ -62,6 +70,6 @@ _compat.install()
 
 
 def __getattr__(name: str) -> ModuleType:
-    if name == "lightning":  # an extra, and slow to import
-        return importlib.import_module("diagres.lightning")
+    if name in ("estimators", "lightning"):  # extras, and slow to import
+        return importlib.import_module(f"diagres.{name}")
     raise AttributeError(f"module 'diagres' has no attribute {name!r}")

@@ -24,6 +24,7 @@ Config = dict[str, Any]  # as in JSON
 
 Model: TypeAlias = (
     models.ESN
+    | models.MultiScaleFeatures
     | models.ReservoirLayer
     | models.ReservoirRNN
     | models.SequenceClassifier
@@ -37,6 +38,7 @@ _CLASSES: dict[str, type[nn.Module]] = {
     cls.__name__: cls
     for cls in [
         models.ESN,
+        models.MultiScaleFeatures,
         models.ReservoirLayer,
         models.ReservoirRNN,
         models.SequenceClassifier,

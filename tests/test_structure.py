@@ -10,7 +10,7 @@ from tests.helpers import ROOT, run_python
 LAYERS = [
     {"__main__"},
     {"cli"},
-    {"lightning", "forecasting"},
+    {"lightning", "estimators", "forecasting"},
     {"__init__"},
     {"_compat"},
     {"analysis", "saving"},

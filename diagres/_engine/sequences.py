@@ -141,6 +141,11 @@ class Sequences:
         result.lengths = self.lengths.clamp(max=steps)
         return result
 
+    def subset(self, indices: Tensor) -> "Sequences":
+        """Return some of the sequences, as a list of views."""
+        chosen = zip(indices.tolist(), self.lengths[indices].tolist(), strict=True)
+        return Sequences(self.name, [self.items[i][:length] for i, length in chosen], self.width)
+
     def part(self, steps: slice, columns: slice = slice(None)) -> "Sequences":
         """Return the same slice of every sequence, which must not be padded."""
         width = len(range(self.width)[columns])
@@ -203,7 +208,7 @@ class Sequences:
         return f"{len(self)} of length {shown}"
 
 
-def cases(name: str, data: Data, width: int | None = None) -> Sequences:
+def cases(name: str, data: Data, width: int | None = None, lengths: Any = None) -> Sequences:
     """Read one sequence for each case: (cases, time), (cases, time, width), or a list of them."""
     data = _unboxed(data)
     if isinstance(data, list | tuple):
@@ -217,7 +222,7 @@ def cases(name: str, data: Data, width: int | None = None) -> Sequences:
             f"{name} must have shape (cases, time) or (cases, time, channels), or be a list of "
             f"sequences; got {shape}"
         )
-    result = Sequences(name, data, width or (shape[2] if len(shape) == 3 else 1))
+    result = Sequences(name, data, width or (shape[2] if len(shape) == 3 else 1), lengths)
     result.check_not_empty()
     return result
 
@@ -233,7 +238,7 @@ def starting_states(reservoir: Reservoir, shape: tuple[int, int], state: Array |
     return state.expand(shape)
 
 
-def block_rows(width: int) -> int:
+def block_rows(width: int, device: torch.device | None = None) -> int:
     return max(1, BLOCK_ELEMENTS // width)
 
 

@@ -3,7 +3,15 @@
 from diagres.models.classifier import SequenceClassifier
 from diagres.models.esn import ESN
 from diagres.models.layer import ReservoirLayer
+from diagres.models.multiscale import MultiScaleFeatures
 from diagres.models.reservoirpy import from_reservoirpy
 from diagres.models.rnn import ReservoirRNN
 
-__all__ = ["ESN", "ReservoirLayer", "ReservoirRNN", "SequenceClassifier", "from_reservoirpy"]
+__all__ = [
+    "ESN",
+    "MultiScaleFeatures",
+    "ReservoirLayer",
+    "ReservoirRNN",
+    "SequenceClassifier",
+    "from_reservoirpy",
+]

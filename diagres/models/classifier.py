@@ -29,6 +29,8 @@ Validation = tuple[Data, Array] | tuple[Data, Array, Lengths | None]
 class SequenceClassifier(nn.Module):
     """Ridge regression from pooled features to one-hot labels.
 
+    For accuracy with no tuning, take `diagres.estimators.ReservoirClassifier` instead.
+
     Args:
         features, gain: as in `ESN`.
         alpha, solver: as in `Ridge`.

@@ -20,13 +20,13 @@ from diagres.ops.packed import packed_scan
 from diagres.reservoirs import polar
 from diagres_kernels import layout
 
-_SHORTEST = 0.4  # τ, in steps, of a mode that holds little but the last input
-
 
 class _Bank(NamedTuple):
-    """Modes ``λ = exp((-1 + i·turn) / τ)`` as they start: most with a short τ, and a few long."""
+    """Modes ``λ = exp((-1 + i·turn) / τ)`` as they start."""
 
-    longest: float  # τ, in steps
+    shortest: float  # τ, in steps
+    longest: float
+    skew: float  # above 1, most modes are near the short end of the logarithmic range
     turn: float  # the most radians in τ steps
     paired: float  # the share of the units that oscillate
     is_compressed: bool  # slow modes can grow a hundredfold, which would drown the others
@@ -38,21 +38,22 @@ class _Bank(NamedTuple):
         """``log(1 / τ)`` of each mode, then the turn of each pair."""
         pairs = self.pairs(units)
         counts = (pairs, units - 2 * pairs)
-        decays = np.concatenate([np.linspace(1, 0, n) for n in counts]) ** 2
-        decays = -math.log(_SHORTEST) - decays * math.log(self.longest / _SHORTEST)
+        decays = np.concatenate([np.linspace(1, 0, n) for n in counts]) ** self.skew
+        decays = -math.log(self.shortest) - decays * math.log(self.longest / self.shortest)
         golden = (np.arange(1, pairs + 1) * (math.sqrt(5) - 1) / 2) % 1
         turns = golden * np.minimum(self.turn, math.pi * np.exp(-decays[:pairs]))
         return np.concatenate([decays, turns])
 
 
-_FILTERS, _MEMORY = _Bank(12, 6, 1.0, False), _Bank(10_000, 3, 0.5, True)
+_ENOUGH_UNITS = 64  # from here on the mixture, which is most of the cost, may be half as wide
+_FILTERS, _MEMORY = _Bank(1, 8, 1, 6, 1.0, False), _Bank(0.5, 10_000, 1.5, 3, 0.5, True)
 
 
 class _Weights(NamedTuple):
     """One direction of one layer, named as in `nn.GRU` and `nn.LSTM`."""
 
-    weight_ih: Tensor  # from the input to the filters, then to the mixture
-    weight_hh: Tensor  # from the filters to the mixture
+    weight_ih: Tensor  # from the input to the filters, the mixture's values, and its gates
+    weight_hh: Tensor  # from the filters to the values and gates
     weight_hr: Tensor  # from the mixture to the memory
     spectrum: Tensor  # how far each number of `origin` has moved; weight decay pulls it back
     gain: Tensor  # of each unit of the mixture, as a logarithm
@@ -63,11 +64,12 @@ class _Weights(NamedTuple):
 class ReservoirRNN(KeepsPrecision):
     """A stand-in for `nn.GRU` that runs in parallel over time.
 
-    Each layer's state has two halves. Short linear filters read the input. A ReLU mixture of the
+    Each layer's state has two halves. Short linear filters read the input. A gated mixture of the
     input and those filters drives a memory, with time constants of up to 10,000 steps:
 
         filters[t] = λ·filters[t-1] + A x[t]
-        memory[t]  = μ·memory[t-1] + D relu(B x[t] + C filters[t])
+        value, gate = B x[t] + C filters[t]
+        memory[t] = μ·memory[t-1] + D (value · relu(gate))
 
     The output is the filters, then ``±log(1 + |memory|)``. That can be undone, so as in a GRU the
     output is also the state, and ``h_n`` is the last output. It is not confined to ±1.
@@ -123,11 +125,13 @@ class ReservoirRNN(KeepsPrecision):
 
         dtype, half = _checks.real_dtype(dtype), size // 2
         wide = at_least_single(dtype)
+        mixed = max(half, min(size, _ENOUGH_UNITS))
         self.register_buffer("origin", torch.empty(size, device=device, dtype=wide))
         for layer, suffix in self._cells():
             inputs = self._directions * size if layer else input_size
-            shapes = [(half + size, inputs), (size, half), (size - half, size), (size,), (size,)]
-            shapes += [(half + size,), (size - half,)] if bias else []
+            shapes = [(half + 2 * mixed, inputs), (2 * mixed, half), (size - half, mixed)]
+            shapes += [(size,), (mixed,)]
+            shapes += [(half + 2 * mixed,), (size - half,)] if bias else []
             for name, shape in zip(_Weights._fields, shapes, strict=False):
                 values = torch.empty(
                     shape, device=device, dtype=wide if name == "spectrum" else dtype
@@ -213,16 +217,17 @@ class ReservoirRNN(KeepsPrecision):
         overwrite(self.origin, np.concatenate(origins))
         for _, suffix in self._cells():
             own = self._weights(suffix)
-            inputs, size = own.weight_ih.shape[1], self.hidden_size
-            overwrite(own.weight_ih, rng.normal(size=(half + size, inputs)) / math.sqrt(inputs))
-            overwrite(own.weight_hh, rng.normal(size=(size, half)) * 0.3 / math.sqrt(half or 1))
-            overwrite(own.weight_hr, rng.uniform(-1, 1, (size - half, size)) / math.sqrt(size))
-            overwrite(own.spectrum, np.zeros(size))
-            overwrite(own.gain, np.zeros(size))
+            inputs, mixed = own.weight_ih.shape[1], len(own.gain)
+            overwrite(own.weight_ih, rng.normal(size=own.weight_ih.shape) / math.sqrt(inputs))
+            overwrite(own.weight_hh, rng.normal(size=(2 * mixed, half)) / math.sqrt(half or 1))
+            overwrite(own.weight_hr, rng.uniform(-1, 1, own.weight_hr.shape) / math.sqrt(mixed))
+            overwrite(own.spectrum, np.zeros(self.hidden_size))
+            overwrite(own.gain, np.zeros(mixed))
             if own.bias_ih is not None and own.bias_hh is not None:
-                # The mixture starts mostly silent, so that the memory is not swamped.
-                overwrite(own.bias_ih, np.concatenate([np.zeros(half), -rng.random(size)]))
-                overwrite(own.bias_hh, np.zeros(size - half))
+                # The gates start mostly shut, so that the memory is not swamped.
+                biases = [np.zeros(half), rng.uniform(-0.5, 0.5, mixed), -rng.random(mixed)]
+                overwrite(own.bias_ih, np.concatenate(biases))
+                overwrite(own.bias_hh, np.zeros(len(own.bias_hh)))
 
     def _run_packed(
         self, packed: PackedSequence, hx: Tensor | None
@@ -272,14 +277,18 @@ class ReservoirRNN(KeepsPrecision):
                 weight.dtype
             )
 
-        biases = (None, None) if own.bias_ih is None else (own.bias_ih[:half], own.bias_ih[half:])
-        mixture, parts = linear(x, own.weight_ih[half:], biases[1]), []
+        sizes = [half, len(own.gain), len(own.gain)]
+        biases = [None] * 3 if own.bias_ih is None else own.bias_ih.split(sizes)
+        to_filters, *to_mixture = zip(own.weight_ih.split(sizes), biases, strict=True)
+        values, gates = (linear(x, *pair) for pair in to_mixture)
+        parts = [scan(_FILTERS, slice(half), x, *to_filters)] if half else []
         if half:
-            parts.append(scan(_FILTERS, slice(half), x, own.weight_ih[:half], biases[0]))
-            mixture = linear(parts[0], own.weight_hh).add_(mixture)
+            to_values, to_gates = own.weight_hh.chunk(2)
+            values = linear(parts[0], to_values).add_(values)
+            gates = linear(parts[0], to_gates).add_(gates)
         # A rare event must be amplified a hundredfold, which Adam does far sooner in an exponent.
         weight = own.weight_hr * torch.exp(2 * own.gain)
-        parts.append(scan(_MEMORY, slice(half, None), mixture.relu(), weight, own.bias_hh))
+        parts.append(scan(_MEMORY, slice(half, None), values * gates.relu_(), weight, own.bias_hh))
         return _joined(parts)
 
     def _check_input(self, x: Tensor, ranks: tuple[int, ...]) -> None:

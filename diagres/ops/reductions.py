@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from diagres.ops import backends
-from diagres_kernels import chunked
+from diagres_kernels import chunked, portable
 
 # Beyond this many vector operations a state, matrix products on chunks beat the fused kernel.
 _MAX_FUSED_TERMS = 24
@@ -21,3 +21,16 @@ def reduction(
     if hasattr(kernels, name) and terms <= _MAX_FUSED_TERMS:
         return getattr(kernels, name)
     return functools.partial(getattr(chunked, name), kernels)
+
+
+def count_above(
+    forwards: Tensor,
+    backwards: Tensor,
+    mixing: Tensor,
+    thresholds: Tensor,
+    lengths: Tensor,
+    backend: str,
+) -> Tensor:
+    """`diagres_kernels.portable.count_above`, fused where the backend can."""
+    count = getattr(backends.load(backend, mixing.device), "count_above", portable.count_above)
+    return count(forwards, backwards, mixing, thresholds, lengths)

@@ -147,10 +147,14 @@ def automatic_alphas(statistics: Statistics, features: int, precision: float) ->
 
 def mean_squared_errors(statistics: Statistics, weights: Tensor, biases: Tensor) -> Tensor:
     """The error of each readout on the summarised rows."""
+    return errors_by_output(statistics, weights, biases).mean(1)
+
+
+def errors_by_output(statistics: Statistics, weights: Tensor, biases: Tensor) -> Tensor:
     features, root = weights.shape[1], statistics.as_factor().root
     centred = (root[:, :features] @ weights - root[:, features:]).square().sum(1)
     offset = biases - _bias(statistics, weights)
-    return (centred / statistics.count + offset.square()).mean(1)
+    return centred / statistics.count + offset.square()
 
 
 def _svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -38,6 +38,27 @@ def adjoint(
     return states, lagged_product(states, partner, pairs, reverse)
 
 
+def mixtures(forwards: Tensor, backwards: Tensor, mixing: Tensor) -> Tensor:
+    """Mix states, (batch, channels, time, groups × units), group by group.
+
+    ``mixing`` is (groups, 2, channels, units, mixtures), and the result (batch, time, groups,
+    mixtures).
+    """
+    states = torch.stack([forwards, backwards]).unflatten(-1, (len(mixing), -1))
+    return torch.einsum("sbctgu,gscum->btgm", states, mixing)
+
+
+def count_above(
+    forwards: Tensor, backwards: Tensor, mixing: Tensor, thresholds: Tensor, lengths: Tensor
+) -> Tensor:
+    """Count the first ``lengths`` steps at which `mixtures` exceed (groups, levels, mixtures)."""
+    steps, values = forwards.shape[2], mixtures(forwards, backwards, mixing)
+    padding = torch.arange(steps, device=values.device) >= lengths.to(values.device)[:, None]
+    values.masked_fill_(padding[..., None, None], -torch.inf)
+    levels = thresholds.unbind(1)
+    return torch.stack([(values > level).sum(1, dtype=values.dtype) for level in levels], 2)
+
+
 def _scan_in_place(eigenvalues: Tensor, x: Tensor, pairs: int) -> None:
     """Fold even steps into odd ones, scan those with λ², then finish the even steps."""
     if x.shape[1] < 2:

@@ -34,7 +34,8 @@ def plain_loop(rnn, x, state):
     for x_t in x:
         direct = rnn.weight_ih_l0 @ x_t + rnn.bias_ih_l0
         filters = advance(module._FILTERS, slice(half), filters, direct[:half])
-        mixture = (direct[half:] + rnn.weight_hh_l0 @ filters).relu()
+        value, gate = (direct[half:] + rnn.weight_hh_l0 @ filters).chunk(2)
+        mixture = value * gate.relu()
         drive = rnn.weight_hr_l0 @ (mixture * (2 * rnn.gain_l0).exp())
         memory = advance(module._MEMORY, slice(half, None), memory, drive + rnn.bias_hh_l0)
         outputs.append(torch.cat([filters, memory.sign() * memory.abs().log1p()]))

@@ -1,6 +1,7 @@
 """The Numba backend: SIMD across modes, threads across batch and time."""
 
 from diagres_kernels.cpu import gram, loop
+from diagres_kernels.cpu.counting import count_above
 from diagres_kernels.cpu.launch import adjoint, probe, read_out, scan, scan_with_final, step
 from diagres_kernels.cpu.layers import cascade
 from diagres_kernels.cpu.resources import release_memory
@@ -8,6 +9,7 @@ from diagres_kernels.cpu.resources import release_memory
 __all__ = [
     "adjoint",
     "cascade",
+    "count_above",
     "gram",
     "loop",
     "probe",

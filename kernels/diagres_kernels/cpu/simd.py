@@ -237,6 +237,19 @@ def subtract(typing: Typing, a: Vector, b: Vector) -> Lowering:
 
 
 @intrinsic
+def exceeds(typing: Typing, a: Vector, b: Vector) -> Lowering:
+    """One in the lanes where ``a > b``, and zero in the others."""
+
+    def generate(_: Context, builder: Builder, signature: Signature, args: Values) -> ir.Value:
+        vector = args[0].type
+        return builder.select(
+            builder.fcmp_ordered(">", *args), vector([1.0] * a.lanes), vector(None)
+        )
+
+    return a(a, b), generate
+
+
+@intrinsic
 def total(typing: Typing, value: Vector) -> Lowering:
     """The sum of the lanes."""
 

@@ -1,0 +1,95 @@
+"""The scikit-learn estimators with their defaults, over three seeds, beside sktime's MiniRocket.
+
+python benchmarks/estimators.py [classify time series]
+"""
+
+import functools
+import sys
+import warnings
+
+import numpy as np
+import torch
+from reservoirpy.datasets import santafe_laser
+from sklearn.linear_model import RidgeClassifierCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sktime.datasets import load_UCR_UEA_dataset
+from sktime.transformations.panel import rocket
+
+import diagres
+from diagres.estimators import ESNRegressor, ReservoirClassifier
+from timing import compare, hardware
+
+SETS = ["ItalyPowerDemand", "GunPoint", "ArrowHead", "OSULeaf", "ACSF1", "BasicMotions"]
+SETS += ["JapaneseVowels"]  # all of them ship with sktime
+SEEDS = range(3)
+LYAPUNOV_STEPS = 1 / (0.9056 * 0.02)
+
+Cases = list[np.ndarray]  # each (channels, time)
+
+
+@functools.cache
+def load(name: str, split: str) -> tuple[Cases, np.ndarray]:
+    frame, labels = load_UCR_UEA_dataset(name, split)
+    return [np.stack(list(row)) for row in frame.itertuples(index=False)], labels
+
+
+def ours(name: str, seed: int) -> float:
+    model = ReservoirClassifier(channels_first=True, random_state=seed)
+    return model.fit(*load(name, "train")).score(*load(name, "test"))
+
+
+def minirocket(name: str, seed: int) -> float:
+    """As its authors use it. Ragged cases are padded with zeros."""
+    (x, y), (test_x, test_y) = load(name, "train"), load(name, "test")
+    longest = max(case.shape[1] for case in x + test_x)
+
+    def padded(cases: Cases) -> np.ndarray:
+        return np.stack([np.pad(case, ((0, 0), (0, longest - case.shape[1]))) for case in cases])
+
+    build = rocket.MiniRocket if len(x[0]) == 1 else rocket.MiniRocketMultivariate
+    transform = build(n_jobs=torch.get_num_threads(), random_state=seed).fit(padded(x))
+    ridge = make_pipeline(
+        StandardScaler(with_mean=False), RidgeClassifierCV(np.logspace(-3, 3, 10))
+    )
+    ridge.fit(transform.transform(padded(x)).to_numpy(), y)
+    return ridge.score(transform.transform(padded(test_x)).to_numpy(), test_y)
+
+
+def classify() -> None:
+    print("| Accuracy, % | diagres | MiniRocket |\n|---|--:|--:|")
+    rows = []
+    for name in SETS:
+        rows.append([100 * np.mean([run(name, s) for s in SEEDS]) for run in (ours, minirocket)])
+        print(f"| {name} | {rows[-1][0]:.1f} | {rows[-1][1]:.1f} |", flush=True)
+    print("| Mean | {:.1f} | {:.1f} |".format(*np.mean(rows, 0)))
+
+
+def time() -> None:
+    for name in ("OSULeaf", "ACSF1"):
+        works = {run.__name__: functools.partial(run, name, 0) for run in (ours, minirocket)}
+        print("| {}, seconds | {:.2f} | {:.2f} |".format(name, *compare(works, rounds=3).values()))
+
+
+def series() -> None:
+    laser, errors, horizons = santafe_laser().astype(float)[:10_001], [], []
+    for seed in SEEDS:
+        model = ESNRegressor(random_state=seed).fit(laser[:6000], laser[1:6001])
+        found = model.predict(laser[8000:-1], prefix=laser[:8000])
+        errors.append(diagres.analysis.nrmse(found, laser[8001:]))
+
+        orbit = diagres.data.lorenz(7000, dt=0.02, seed=seed).numpy()
+        model.fit(orbit[:4999], orbit[1:5000])
+        misses = (model.generate(orbit[:5000], 2000) - orbit[5000:]) / orbit.std(0)
+        is_valid = np.sqrt(np.square(misses).mean(1)) < 0.4
+        horizons.append(np.cumprod(is_valid).sum() / LYAPUNOV_STEPS)
+    print(f"Laser, next step: NRMSE {np.mean(errors):.4f}", np.round(errors, 4))
+    print("Lorenz-63 in closed loop: Lyapunov times", np.round(horizons, 1))
+
+
+if __name__ == "__main__":
+    warnings.filterwarnings("ignore", module="sktime")
+    print(hardware(), "\n")
+    for section in (classify, time, series):
+        if section.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            section()
