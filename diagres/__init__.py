@@ -13,6 +13,7 @@ from diagres._warnings import (
     SaturationWarning,
     StatisticsWarning,
 )
+from diagres.forecasting import Forecaster
 from diagres.models import (
     ESN,
     MultiScaleFeatures,
@@ -43,6 +44,7 @@ __all__ = [
     "DiagonalReservoir",
     "DiagresWarning",
     "DivergenceWarning",
+    "Forecaster",
     "MultiScaleFeatures",
     "NotFittedError",
     "PrecisionWarning",

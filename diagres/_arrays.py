@@ -21,7 +21,7 @@ def real_array(name: str, values: Any) -> Tensor | np.ndarray:
         if values.is_complex():
             raise TypeError(f"{name} must hold real numbers, got {values.dtype}")
         return values
-    if _is_pandas(values):
+    if is_pandas(values):
         return _from_pandas(name, values)
     if isinstance(values, list | tuple) and values and np.ma.isMaskedArray(values[0]):
         values = np.ma.stack(values)
@@ -72,7 +72,7 @@ def by_name(name: str, values: Any, fitted: Names) -> Any:
 
 def warn_if_reordered(inputs: Any, targets: Any) -> None:
     """Rows are paired by position, where pandas would pair them by label."""
-    if not (_is_pandas(inputs) and _is_pandas(targets)) or inputs.index.equals(targets.index):
+    if not (is_pandas(inputs) and is_pandas(targets)) or inputs.index.equals(targets.index):
         return
     if len(inputs) == len(targets) and set(inputs.index) == set(targets.index):
         warn(
@@ -82,7 +82,7 @@ def warn_if_reordered(inputs: Any, targets: Any) -> None:
         )
 
 
-def _is_pandas(values: object) -> bool:
+def is_pandas(values: object) -> bool:
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(values, pandas.DataFrame | pandas.Series)
 

@@ -1,7 +1,7 @@
 """Argument checks. Each error names the argument, what came and what was expected."""
 
 import ctypes
-import importlib
+import importlib.util
 import math
 import numbers
 import os
@@ -119,7 +119,19 @@ def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise ImportError(
-            f"this needs {module.partition('.')[0]}, from diagres's '{extra}' extra: "
-            f'run pip install ".[{extra}]" in the diagres checkout'
-        ) from error
+        raise _missing({module: extra}) from error
+
+
+def require_extras(extras: dict[str, str]) -> None:
+    """Name at once all of the modules, each with its extra, that are not installed."""
+    if absent := {m: extra for m, extra in extras.items() if not importlib.util.find_spec(m)}:
+        raise _missing(absent)
+
+
+def _missing(extras: dict[str, str]) -> ImportError:
+    modules, names = [module.partition(".")[0] for module in extras], sorted(set(extras.values()))
+    return ImportError(
+        f"this needs {' and '.join(modules)}, from diagres's {' and '.join(map(repr, names))} "
+        f'extra: run pip install ".[{",".join(names)}]" in the diagres checkout, or install '
+        "it again with that extra"
+    )

@@ -16,6 +16,7 @@ from diagres import baselines, features, models, readouts, reservoirs
 from diagres._checks import REAL_DTYPES
 from diagres._files import write_atomically
 from diagres._modules import Device
+from diagres.forecasting import Forecaster
 from diagres.readouts.statistics import Factor, Moments, tensors_of
 
 FORMAT_VERSION = 1
@@ -28,6 +29,7 @@ Model: TypeAlias = (
     | models.ReservoirLayer
     | models.ReservoirRNN
     | models.SequenceClassifier
+    | Forecaster
     | readouts.Ridge
     | reservoirs.Reservoir
     | features.FeatureMap
@@ -42,6 +44,7 @@ _CLASSES: dict[str, type[nn.Module]] = {
         models.ReservoirLayer,
         models.ReservoirRNN,
         models.SequenceClassifier,
+        Forecaster,
         readouts.Ridge,
         reservoirs.CascadeReservoir,
         reservoirs.DeepReservoir,

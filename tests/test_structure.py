@@ -10,10 +10,11 @@ from tests.helpers import ROOT, run_python
 LAYERS = [
     {"__main__"},
     {"cli"},
-    {"lightning", "estimators", "forecasting"},
+    {"lightning", "estimators"},
     {"__init__"},
     {"_compat"},
     {"analysis", "saving"},
+    {"forecasting"},
     {"models"},
     {"_engine"},
     {"features", "baselines"},

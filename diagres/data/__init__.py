@@ -1,6 +1,15 @@
-"""Generated tasks, and a reader for users' files."""
+"""Generated tasks, and readers for users' files."""
 
-from diagres.data.files import read_series
+from diagres.data.files import read_series, read_table
 from diagres.data.tasks import delay_recall, lorenz, mackey_glass, mso, narma, rossler
 
-__all__ = ["delay_recall", "lorenz", "mackey_glass", "mso", "narma", "read_series", "rossler"]
+__all__ = [
+    "delay_recall",
+    "lorenz",
+    "mackey_glass",
+    "mso",
+    "narma",
+    "read_series",
+    "read_table",
+    "rossler",
+]

@@ -1,229 +1,222 @@
-"""Read a user's series from CSV, TSV, whitespace-separated text or .npy."""
+"""Read a user's series from text, xlsx, parquet or .npy."""
 
-import io
+import contextlib
 import os
-import re
-import unicodedata
-import warnings
-from collections.abc import Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from diagres import _checks
-from diagres.data import cells, text
+from diagres._warnings import DataWarning, warn
+from diagres.data import gaps, names, ordering, sources, tables
+from diagres.data.gaps import Marker
+from diagres.data.names import Columns, as_list
+from diagres.data.tables import Sheet
 
 if TYPE_CHECKING:
-    from pandas import Series
+    from pandas import DataFrame
 
-Columns = str | int | Sequence[str | int] | None
+Missing: TypeAlias = Marker | Sequence[Marker] | None
+FilePath: TypeAlias = str | os.PathLike[str]
 
 FILLS = ("interpolate", "previous")
-_INDEX_NAMES = {"", "index", "idx", "id", "no", "row", "step", "sample", "unnamed: 0", "t", "time"}
-_INDEX_NAMES |= {"timestamp", "date", "datetime", "year", "month", "week", "day"}
+_CALENDAR_NAMES = {"date", "year", "month", "week", "day"}
+_INDEX_NAMES = names.COUNTERS | {"step", "t", "time", "timestamp", "datetime"}
+
+
+def read_table(
+    path: FilePath,
+    columns: Columns = None,
+    *,
+    time: Columns = None,
+    series: Columns = None,
+    fill: str | None = None,
+    missing: Missing = None,
+    sheet: str | int | None = None,
+    dayfirst: bool | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+) -> "DataFrame":
+    """Read a file's observations, oldest first. Totals, footers and repeated headers are left out.
+
+    Args:
+        path: text, xlsx, parquet or .npy, which may be compressed; or "-" for standard input.
+        columns: names, in any case, or positions from 0. By default all that hold values.
+        time: the column or columns that give the time. By default they are found.
+        series: the column or columns that tell stacked series apart, which by default are found;
+            or the label of the one series to read.
+        fill: None reports gaps. "interpolate" draws a line across them, and "previous" repeats the
+            last value; absent dates then become rows. Gaps at the ends take the nearest value.
+        missing: further marks of a gap, such as -999.
+        sheet: of an xlsx file, by name or position; by default the first.
+        dayfirst: whether 01/02/2024 is in February. Needed only if an error asks for it.
+        encoding: such as "cp1251"; detected by default.
+        separator: one character; detected by default.
+        decimal: "." or ","; detected by default.
+        header: whether a line names the columns; detected by default.
+
+    Returns:
+        A float64 frame indexed by time, or by (series, time) if the file stacks several series.
+        Time is dates, the file's own numbers, or else the row's position.
+
+    Example:
+        >>> import pathlib
+        >>> _ = pathlib.Path("sales.csv").write_text("year,sales\\n2024,$12\\n2023,$10\\nTotal,$22")
+        >>> read_table("sales.csv")["sales"].to_dict()
+        {2023: 10.0, 2024: 12.0}
+    """
+    pandas, wanted, markers = (
+        _checks.import_extra("pandas", "data"),
+        as_list(columns),
+        as_list(missing) or [],
+    )
+    with _reading(path, fill) as content:
+        if sources.is_npy(path, content):
+            values, labels = sources.read_npy(content, wanted)
+            rows = range(1, len(values) + 1)
+            return pandas.DataFrame(
+                gaps.finished(values, labels, rows, markers, fill), columns=labels
+            )
+        own, chosen = _open(content, wanted, markers, sheet, encoding, separator, decimal, header)
+        timed = ordering.find_times(own, own.positions(time), dayfirst)
+        stacked, keys = ordering.find_stack(own, timed, series, chosen)
+        if wanted is None:
+            used = [*stacked, *(timed.columns if timed else [])]
+            chosen = [i for i in own.value_columns() if i not in used]
+            chosen = [i for i in chosen if not _is_index(own, i, bool(timed))] or chosen
+        values, labels = own.numbers(chosen, decimal), [own.label(i) for i in chosen]
+        gaps.apply_markers(values, labels, markers)
+        gaps.check_not_empty(values)
+        times = None if timed is None else timed.times[own.frame.index.get_indexer(keys.index)]
+        frame = pandas.DataFrame(values, own.frame.index, labels).loc[keys.index]
+        name = own.label(timed.columns[0]) if timed and len(timed.columns) == 1 else "time"
+        parts = ordering.in_time(frame, times, keys, fill, name)
+        if len(parts) == 1:
+            return next(iter(parts.values()))
+        return pandas.concat(parts, names=["/".join(map(own.label, stacked)), name])
 
 
 def read_series(
-    path: str | os.PathLike[str],
+    path: FilePath,
     columns: Columns = None,
     *,
     fill: str | None = None,
+    missing: Missing = None,
+    sheet: str | int | None = None,
     encoding: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,
     header: bool | None = None,
 ) -> Tensor:
-    """Return a file's numbers as a float64 tensor (time, features).
+    """Read a file's numbers in file order, with a warning where `read_table` would differ.
 
     Args:
+        path: text, xlsx, parquet or .npy, which may be compressed; or "-" for standard input.
         columns: names, in any case, or positions from 0. By default all but dates, words and
             the index.
         fill: what to do with gaps. None reports them; "interpolate" draws a line across them, and
             "previous" repeats the last value. Gaps at the ends take the nearest value.
-        encoding, separator, decimal, header: detected, unless a ValueError asks for one of them.
+        missing: further marks of a gap, such as -999.
+        sheet: of an xlsx file, by name or position; by default the first.
+        encoding: such as "cp1251"; detected by default.
+        separator: one character; detected by default.
+        decimal: "." or ","; detected by default.
+        header: whether a line names the columns; detected by default.
+
+    Returns:
+        A float64 tensor, (time, features).
+
+    Example:
+        >>> import pathlib
+        >>> _ = pathlib.Path("rain.csv").write_text("day;rain\\n1;0,5\\n2;-999\\n3;1,5")
+        >>> read_series("rain.csv", missing=-999, fill="interpolate").tolist()
+        [[0.5], [1.0], [1.5]]
     """
     options = {"encoding": encoding, "separator": separator, "decimal": decimal, "header": header}
-    return read_named_series(path, columns, fill=fill, **options)[0]
+    return read_named_series(path, columns, fill=fill, missing=missing, sheet=sheet, **options)[0]
 
 
 def read_named_series(
-    path: str | os.PathLike[str],
+    path: FilePath,
     columns: Columns = None,
     *,
     fill: str | None = None,
+    missing: Missing = None,
     **options: Any,
 ) -> tuple[Tensor, list[str]]:
     """`read_series`, and the names of the columns that were read."""
+    wanted, markers = as_list(columns), as_list(missing) or []
+    with _reading(path, fill) as content:
+        if sources.is_npy(path, content):
+            values, labels = sources.read_npy(content, wanted)
+            return torch.from_numpy(
+                gaps.finished(values, labels, range(1, len(values) + 1), markers, fill)
+            ), labels
+        own, chosen = _open(content, wanted, markers, **options)
+        timed, differences = ordering.find_disorder(own)
+        if wanted is None:
+            chosen = own.value_columns()
+            while len(chosen) > 1 and (
+                own.is_counter(chosen[0], _INDEX_NAMES)
+                or names.kind(own.header[chosen[0]]) in _CALENDAR_NAMES
+            ):
+                chosen = chosen[1:]
+            if (
+                timed
+                and len(chosen) > 1
+                and (kept := [own.label(i) for i in chosen if i in timed.columns])
+            ):
+                differences.append(f"the columns {kept} give the time, but are read as values")
+        values, labels = own.numbers(chosen, options.get("decimal")), [own.label(i) for i in chosen]
+        values = gaps.finished(values, labels, own.frame.index, markers, fill)
+    if differences:
+        warn(
+            DataWarning,
+            f"{path}: {'; '.join(differences)}. Rows are in file order; see read_table",
+        )
+    return torch.from_numpy(values), labels
+
+
+@contextlib.contextmanager
+def _reading(path: FilePath, fill: str | None) -> Iterator[bytes]:
     _checks.choice("fill", fill, (None, *FILLS))
-    wanted = (
-        [columns] if isinstance(columns, str | int) else None if columns is None else [*columns]
-    )
-    content = Path(path).read_bytes()
     try:
-        if content.startswith(b"\x93NUMPY") or Path(path).suffix.lower() == ".npy":
-            values, names, rows = _read_npy(content, wanted)
-        else:
-            values, names, rows = _read_text(content, wanted, **options)
-        if not values.size:
-            raise ValueError("it holds no numbers in the chosen columns")
-        return torch.from_numpy(_fill_gaps(values, names, rows, fill)), names
+        yield sources.read_content(path)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _read_npy(
-    content: bytes, wanted: list[str | int] | None
-) -> tuple[np.ndarray, list[str], Sequence[int]]:
-    try:
-        array = np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
-    except (ValueError, EOFError, MemoryError) as error:
-        raise ValueError(
-            f"it is not a whole .npy array of numbers; pickles are never loaded ({error})"
-        ) from None
-    if array.dtype.kind not in "biuf" or array.ndim not in (1, 2):
-        raise ValueError(
-            f"expected real numbers, (time,) or (time, features); got {array.dtype} {array.shape}"
-        )
-    array = (array[:, None] if array.ndim == 1 else array).astype(np.float64)
-    chosen = list(range(array.shape[1])) if wanted is None else _find(wanted, [], array.shape[1])[0]
-    values = np.ascontiguousarray(array[:, chosen])
-    for row, column in np.argwhere(np.isinf(values))[:1]:
-        raise ValueError(f"row {row + 1}, column {chosen[column]} is infinite")
-    return values, list(map(str, chosen)), range(1, len(values) + 1)
-
-
-def _read_text(
+def _open(
     content: bytes,
     wanted: list[str | int] | None,
+    missing: list[Marker],
+    sheet: str | int | None = None,
     encoding: str | None = None,
     separator: str | None = None,
     decimal: str | None = None,
     header: bool | None = None,
-) -> tuple[np.ndarray, list[str], Sequence[int]]:
+) -> tuple[Sheet, list[int]]:
     _checks.choice("decimal", decimal, (None, ".", ","))
+    separator = "\t" if separator in (r"\t", "tab") else separator
     if separator is not None and len(separator) != 1:
         raise ValueError(f"separator must be one character, got {separator!r}")
-    table = text.parse(text.decode(content, encoding), separator, decimal, header)
-    frame = table.cells
-    chosen, names = _find(wanted or [], table.headers, frame.shape[1])
-    labels = [name or str(position) for position, name in enumerate(names)]
-    dates = [i for i in frame if _holds_dates(frame[i], labels[i])]
-    if wanted is None:
-        chosen = [i for i in frame if i not in dates and (names[i] or frame[i].any())]
-        chosen = [i for i in chosen if not _holds_words(frame[i], labels[i])]
-        while len(chosen) > 1 and _is_index(
-            frame[chosen[0]], names[chosen[0]], bool(table.headers)
-        ):
-            chosen = chosen[1:]
-
-    values = np.empty((len(frame), len(chosen)))
-    decimal = decimal or (
-        cells.decimal_mark(frame[sorted(set(chosen))], table.separator) if chosen else "."
+    table = sources.read_cells(
+        content, sheet=sheet, encoding=encoding, separator=separator, decimal=decimal, header=header
     )
-    for position, column in enumerate(chosen):
-        values[:, position], bad = cells.to_numbers(frame[column], decimal)
-        if bad.any():
-            row = frame.index[bad][0]
-            advice = "choose the columns to read" if bad.all() else "correct it, or leave it empty"
-            raise ValueError(
-                f"row {row}, column {labels[column]!r}: {frame[column][row]!r} is not a finite "
-                f"number with the decimal mark {decimal!r}; {advice}"
-            )
-    return values, [labels[column] for column in chosen], frame.index
+    table = tables.transposed(table, wanted or [])
+    chosen, own = names.find(wanted or [], table.headers, table.cells.shape[1])
+    return Sheet(table.cells, own, table, missing), chosen
 
 
-def _key(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
-
-
-def _find(
-    wanted: list[str | int], headers: list[list[str]], width: int
-) -> tuple[list[int], list[str]]:
-    """Return the positions of the wanted columns, and the header that names them."""
-    keys = {_key(name) for name in wanted if isinstance(name, str)}
-    matching = [header for header in headers if keys <= set(map(_key, header))]
-    header = (matching or headers or [[""] * width])[0]
-    positions = []
-    for name in wanted:
-        found = [i for i, other in enumerate(header) if other == name]
-        found = found or [
-            i
-            for i, other in enumerate(header)
-            if isinstance(name, str) and _key(other) == _key(name)
-        ]
-        if not found and re.fullmatch(r"-?\d+", str(name)) and -width <= int(name) < width:
-            found = [int(name) % width]
-        if len(found) > 1:
-            raise ValueError(f"{name!r} is ambiguous, as it names columns {found}; give a position")
-        if not found:
-            known = (
-                f"the columns are {header}"
-                if headers
-                else f"with no header, use positions 0 to {width - 1}"
-            )
-            garbled = "; if those look wrong, set encoding" if not "".join(header).isascii() else ""
-            raise ValueError(f"there is no column {name!r}; {known}{garbled}")
-        positions += found
-    return positions, header
-
-
-def _holds_dates(column: "Series", label: str) -> bool:
-    """A column of dates also exposes a line of totals, and a file with the newest row first."""
-    if sum(map(cells.is_date, column[:50])) <= len(column[:50]) / 2:
-        return False
-    for row, cell in column.items():
-        if not (cells.is_date(cell) or cells.is_gap(cell)):
-            raise ValueError(
-                f"row {row}, column {label!r}: {cell!r} is not a date; correct or remove the row"
-            )
-    if column.str.match(r"\d{4}-\d\d").all() and column.iloc[0] > column.iloc[-1]:
-        warnings.warn(
-            f"the dates in column {label!r} run backwards; rows are read in file order",
-            stacklevel=2,
-        )
-    return True
-
-
-def _holds_words(column: "Series", label: str) -> bool:
-    """Labels or remarks. The likes of "5 kg" and "inf" are not: they are reported instead."""
-    filled = [cell for cell in set(column) if not cells.is_gap(cell)]
-    if not filled or any(re.match(r"\W*(\d|inf)", cell, re.IGNORECASE) for cell in filled):
-        return False
-    if all(map(cells.is_formula_error, filled)):  # someone meant it to hold numbers
-        warnings.warn(
-            f"column {label!r} is left out: it holds only spreadsheet errors like {min(filled)}",
-            stacklevel=2,
-        )
-    return True
-
-
-def _is_index(column: "Series", name: str, has_header: bool) -> bool:
-    """A column that is named like an index, and counts up."""
-    if not has_header or _key(re.sub(r"[(\[].*", "", name)) not in _INDEX_NAMES:
-        return False
-    numbers, _ = cells.to_numbers(column.str.replace(",", "."), ".")
-    return _key(name) in ("date", "year", "month", "week", "day") or bool(
-        (np.diff(numbers) > 0).all()
-    )
-
-
-def _fill_gaps(
-    values: np.ndarray, names: list[str], rows: Sequence[int], fill: str | None
-) -> np.ndarray:
-    gaps = np.isnan(values)
-    if not gaps.any():
-        return values
-    row, column = np.argwhere(gaps)[0]
-    if gaps.all(0).any():
-        raise ValueError(f"column {names[gaps.all(0).argmax()]!r} has no values")
-    if fill is None:
-        raise ValueError(
-            f"row {rows[row]}, column {names[column]!r} is missing its value (gaps in all: "
-            f"{gaps.sum()}); set fill to 'interpolate' or 'previous' to fill gaps"
-        )
-    frame = _checks.import_extra("pandas", "data").DataFrame(values)
-    filled = frame.interpolate() if fill == "interpolate" else frame.ffill()
-    return np.array(filled.bfill(), order="C")
+def _is_index(own: Sheet, column: int, is_timed: bool) -> bool:
+    """A row's number, or a part of the date."""
+    kind = names.kind(own.header[column]) if own.table.headers else "?"
+    if kind in names.CALENDAR | names.YEARS | names.DATES or (
+        is_timed and kind in ("", "index", "unnamed: 0") and not column
+    ):
+        return True
+    return own.is_counter(column, _INDEX_NAMES)

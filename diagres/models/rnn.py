@@ -129,6 +129,7 @@ class ReservoirRNN(KeepsPrecision):
         self.register_buffer("origin", torch.empty(size, device=device, dtype=wide))
         for layer, suffix in self._cells():
             inputs = self._directions * size if layer else input_size
+            shapes: list[tuple[int, ...]]
             shapes = [(half + 2 * mixed, inputs), (2 * mixed, half), (size - half, mixed)]
             shapes += [(size,), (mixed,)]
             shapes += [(half + 2 * mixed,), (size - half,)] if bias else []

@@ -40,6 +40,13 @@ def ridge_solve(features: Tensor, targets: Tensor, alpha: float | Tensor) -> tup
     return weight.to(dtype), (y_mean - x_mean @ weight).to(dtype)
 
 
+def solve_products(gram: Tensor, cross: Tensor, alpha: float | Tensor) -> Tensor:
+    """Ridge weights with no bias, from ``XᵀX`` and ``XᵀY``. All three may be batches."""
+    penalty = torch.as_tensor(alpha, dtype=gram.dtype, device=gram.device)[..., None, None]
+    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    return torch.linalg.solve_ex(gram + penalty * identity, cross).result
+
+
 def samples(features: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
     """Check features and targets, and return their rows that have a target."""
     for name, tensor in (("features", features), ("targets", targets)):

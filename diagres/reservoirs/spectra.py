@@ -97,6 +97,31 @@ def two_scale(size: int, rng: Generator, *, share: float = 0.125, inner: float =
     return np.concatenate([rim, inner * golden(rest, rng)]) if rest else rim
 
 
+def cycle(size: int, rng: Generator) -> ndarray:
+    """Evenly round the circle: a damped Fourier transform of the last ``size`` inputs.
+
+    With ``spectral_radius=0.05 ** (1 / size)`` a readout recovers nearly all of them in float32.
+    """
+    paired = np.exp(2j * math.pi * (np.arange(size // 2) + 0.5) / size)
+    return np.append(paired, [-1.0] * (size % 2))
+
+
+def comb(period: int, cycles: float) -> ndarray:
+    """The modes, ``period`` units in all, that average each phase over about ``cycles`` seasons."""
+    modes = np.exp(2j * math.pi * np.arange(period // 2 + 1) / period)
+    modes.imag[np.abs(modes.imag) < 1e-12] = 0
+    return math.exp(-1 / (period * cycles)) * modes
+
+
+def seasonal(size: int, rng: Generator, *, period: int = 12) -> ndarray:
+    """Combs of a season's harmonics, from a memory of one season to the full radius."""
+    count = -(-size // _checks.integer("period", period))
+    modes = np.concatenate([comb(period, cycles) for cycles in np.geomspace(16, 1, count)])
+    modes = modes[np.cumsum(1 + (modes.imag != 0)) <= size]
+    modes = np.append(modes, [0.5] * (size - units(modes)))  # if a pair did not fit
+    return modes / np.abs(modes).max()
+
+
 SPECTRA: dict[str, Spectrum] = {
     "golden": golden,
     "uniform": uniform,
@@ -104,6 +129,8 @@ SPECTRA: dict[str, Spectrum] = {
     "random_matrix": random_matrix,
     "ring": ring,
     "two_scale": two_scale,
+    "cycle": cycle,
+    "seasonal": seasonal,
 }
 
 

@@ -1,0 +1,165 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import torch
+
+import diagres
+from diagres import Forecaster, analysis
+from diagres.forecasting import windows
+from diagres.forecasting.period import find_period
+from diagres.reservoirs import DiagonalReservoir
+from tests.helpers import assert_near, noise
+
+
+def seasonal(count, steps, seed=0):
+    """Random walks with noise, a drift and a season of four, each at its own size."""
+    rng = np.random.default_rng(seed)
+    logs = rng.normal(0.01, 0.02, (count, steps)).cumsum(1) + rng.normal(0, 0.02, (count, steps))
+    logs += np.tile(rng.normal(0, 0.1, (count, 4)), steps // 4 + 1)[:, :steps]
+    return np.exp(logs + rng.normal(0, 3, (count, 1)))
+
+
+@pytest.fixture(scope="module")
+def models():
+    """A forecaster for each kind of member, and its data."""
+    waves = diagres.data.mso(500, 3)[:, 0].numpy()
+    hourly = np.sin(np.arange(900) * np.pi / 12) + 0.3 * noise(2, 900).numpy().cumsum(1) / 5
+    hourly += 0.5 * pd.DataFrame(noise(900, 2, seed=1).numpy()).rolling(6, 1).sum().to_numpy().T
+    data = {
+        "Local": seasonal(1, 40),
+        "Pooled": seasonal(120, 48),
+        "Direct": hourly,
+        "ClosedLoop": waves[None],
+    }
+    data["Direct"] = data["Direct"].repeat(11, 0)  # too many series for the closed loop
+    fitted = {kind: Forecaster(6, units=30).fit(list(own)) for kind, own in data.items()}
+    return {kind: (fitted[kind], own[:2]) for kind, own in data.items()}
+
+
+each_kind = pytest.mark.parametrize("kind", ["Local", "Pooled", "Direct", "ClosedLoop"])
+
+
+@each_kind
+def test_a_backtest_sees_no_future(models, kind):
+    model, data = models[kind]
+    assert kind in model.members
+    start, changed = data.shape[1] - 12, data.copy()
+    changed[:, start + 3 :] = -1e6
+    found = model.backtest(list(data), start)
+    assert found.shape == (len(data), 7, 6)
+    assert_near(model.backtest(list(changed), start)[:, :4], found[:, :4], 1e-12)
+    for origin in (0, 6):
+        assert_near(model.predict(list(data[:, : start + origin])), found[:, origin], 1e-8)
+
+
+@each_kind
+def test_saved_forecasters_are_whole(models, kind, tmp_path):
+    model, _ = models[kind]
+    diagres.save(model, tmp_path / "model")
+    for twin in (diagres.load(tmp_path / "model").float(), pickle.loads(pickle.dumps(model))):
+        assert all(map(torch.equal, twin.interval(0.9), model.interval(0.9)))
+
+
+def test_smoothing_is_pandas_ewm():
+    values = noise(2, 30)
+    values[1, :7] = torch.nan
+    expected = pd.DataFrame(values.T.numpy()).groupby(np.arange(30) % 4).ewm(alpha=0.3).mean()
+    expected = torch.tensor(expected.droplevel(0).sort_index().to_numpy().T)
+    assert_near(
+        windows.smoothed(values, [0.7], 4)[..., 0].nan_to_num(9), expected.nan_to_num(9), 1e-12
+    )
+
+
+def test_many_series_beat_seasonal_naive_and_intervals_cover():
+    data = seasonal(300, 56, seed=1)
+    past, future = list(data[:, :48]), torch.tensor(data[:, 48:])
+    model = Forecaster(8).fit(past)
+    naive = torch.tensor(np.tile(data[:, 44:48], 2))
+    assert model.period == 4
+    assert (model.predict() / future).log().abs().mean() < 0.8 * (naive / future).log().abs().mean()
+    for level in (0.5, 0.8, 0.95):
+        lower, upper = model.interval(level)
+        assert ((lower <= future) & (future <= upper)).double().mean() == pytest.approx(
+            level, abs=0.06
+        )
+
+
+def test_co2_with_its_dates():
+    co2 = sm.datasets.co2.load_pandas().data["co2"].resample("MS").mean().interpolate()
+    model = Forecaster(24, units=30).fit(co2[:-24].sample(frac=1, random_state=0))
+    table = model.frame()
+    assert (model.period, list(table.index)) == (12, list(co2.index[-24:]))
+    assert (table["forecast"] - co2[-24:]).abs().mean() < 1  # the seasonal naive forecast has 2.2
+    assert len(model.plot().collections) == 1
+
+
+def test_long_frames_keep_their_names():
+    data, times = seasonal(2, 20), pd.date_range("2020-03-31", periods=22, freq="QE")
+    long = pd.DataFrame(
+        {"unique_id": np.repeat(["b", "a"], 20), "ds": [*times[:20]] * 2, "y": data.ravel()}
+    )
+    table = Forecaster(2).fit(long).frame()
+    assert list(table.index) == [(name, time) for name in "ba" for time in times[20:]]
+    assert_near(
+        table["forecast"].to_numpy(copy=True), Forecaster(2, 4).fit(list(data)).predict().ravel(), 0
+    )
+
+
+def test_five_sines():
+    series = diagres.data.mso(1100, 5)[:, 0]
+    assert (
+        analysis.nrmse(Forecaster(100, units=60).fit(series[:1000]).predict(), series[1000:]) < 1e-3
+    )
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1, 1e200])
+def test_short_falling_series_stay_positive_at_any_scale(scale):
+    series = np.array([70.0, 58, 51, 38, 31, 19, 9])
+    model = Forecaster(10).fit(scale * series)
+    assert_near(model.predict() / scale, Forecaster(10).fit(series).predict(), 1e-9)
+    lower, upper = model.interval()
+    assert ((lower > 0) & (lower <= model.predict()) & (model.predict() < upper)).all()
+
+
+@pytest.mark.parametrize("value", [0.0, -3.0])
+@pytest.mark.parametrize("steps", [3, 200])
+def test_constant_series(value, steps):
+    model = Forecaster(5, units=10).fit([value] * steps)
+    assert [own.tolist() for own in (model.predict(), *model.interval())] == [[value] * 5] * 3
+
+
+@pytest.mark.parametrize("period", [1, 5, 7, 24, 52])
+def test_the_period_is_found(period):
+    series = noise(400).cumsum(0) + 2 * noise(period, seed=1).repeat(400)[:400]
+    assert find_period([series]) == period
+
+
+@pytest.mark.parametrize(
+    ("series", "message"),
+    [
+        ([1.0, 2], "at least 3"),
+        ([1, np.nan, 2, 3], "step 1"),
+        (np.ones((5, 4)), "as a list"),
+        ([], "none"),
+    ],
+)
+def test_mistakes_are_named(series, message):
+    with pytest.raises(ValueError, match=message):
+        Forecaster(3).fit(series)
+
+
+def test_the_cycle_spectrum_remembers_in_float32():
+    reservoir = DiagonalReservoir(1, 101, "cycle", 0.05 ** (1 / 101), seed=0)
+    x = noise(3000, 1).float()
+    lags = torch.cat([x.roll(lag, 0) for lag in range(101)], 1)
+    model = diagres.ESN(reservoir, 101).fit(x, lags, 300)
+    assert (model.predict(x) - lags)[300:].square().mean(0).sum() < 1  # of 101
+
+
+def test_the_seasonal_spectrum_holds_the_harmonics():
+    modes = DiagonalReservoir(1, 29, "seasonal", 0.99, dtype=torch.float64).eigenvalues
+    assert set((modes.angle().abs() * 6 / np.pi).round(decimals=9).tolist()) == set(range(7))
+    assert_near(modes.abs().max(), 0.99, 1e-7)
