@@ -8,34 +8,33 @@ The minimum is to read the input once and write the states once. Tiles and chunk
 from typing import Any
 from unittest import mock
 
+import numpy as np
 import torch
 from triton.runtime.interpreter import InterpreterBuilder
 
 from diagres_kernels.gpu import kernels, launch, plan
 
-# name: (whether time is split, whether the projection is fused, target)
-CASES = {
-    "one pass": (False, False, 1.05),
-    "one pass, fused": (False, True, 1.05),
-    "split in time": (True, False, 1.55),
-    "split and fused": (True, True, 1.1),
+CASES = {  # whether time is split, and whether the projection is fused
+    "one pass": (False, False),
+    "one pass, fused": (False, True),
+    "split in time": (True, False),
+    "split and fused": (True, True),
 }
-WIDTH, PAIRS = 64, 29
-MULTIPROCESSORS = 132
+WIDTH, PAIRS = 128, 59
 
 
 def traffic_ratio(split: bool, fused: bool) -> float:
-    """For a split, the cost of one more chunk: the worst case, which long sequences approach."""
+    """For a split, the cost of one more of the shortest chunks; for one pass, of 512 steps."""
     if not split:
-        moved, minimum = count_bytes(2 * plan.MIN_CHUNK, fused)
+        moved, minimum = count_bytes(plan.Plan(plan.DEEP, 512), fused)
         return moved / minimum
-    short, long = (count_bytes(chunks * plan.MIN_CHUNK, fused) for chunks in (3, 4))
+    short, long = (count_bytes(plan.Plan(plan.WALK, plan.MIN_CHUNK, n), fused) for n in (3, 4))
     return (long[0] - short[0]) / (long[1] - short[1])
 
 
-def count_bytes(steps: int, fused: bool) -> tuple[int, int]:
+def count_bytes(own: plan.Plan, fused: bool) -> tuple[int, int]:
     """Return the bytes moved, and the minimum."""
-    moved = 0
+    moved, steps = 0, own.chunks * own.chunk_steps
 
     def counting(name: str, mask_position: int) -> Any:
         original = getattr(InterpreterBuilder, name)
@@ -43,7 +42,9 @@ def count_bytes(steps: int, fused: bool) -> tuple[int, int]:
         def method(builder: Any, pointers: Any, *arguments: Any) -> Any:
             nonlocal moved
             size = pointers.get_element_ty().primitive_bitwidth // 8
-            moved += size * int(arguments[mask_position].data.sum())
+            # The threads of a program that read one address share one access.
+            mask = np.broadcast_to(arguments[mask_position].data, pointers.data.shape).astype(bool)
+            moved += size * len(np.unique(pointers.data[mask]))
             return original(builder, pointers, *arguments)
 
         return mock.patch.object(InterpreterBuilder, name, method)
@@ -53,9 +54,9 @@ def count_bytes(steps: int, fused: bool) -> tuple[int, int]:
     with (
         counting("create_masked_load", 0),
         counting("create_masked_store", 1),
-        mock.patch.object(launch, "multiprocessors", return_value=MULTIPROCESSORS),
+        mock.patch.object(plan, "choose", return_value=own),
         # No address depends on a state, and the interpreter's scan would take many minutes.
-        mock.patch.object(kernels, "_scan_tile", lambda *args: kernels._halves(args[2])),
+        mock.patch.object(kernels, "_join_runs", lambda *args: (args[2], args[2])),
     ):
         states = launch.scan(torch.rand(WIDTH) / 2, x, weight, None, PAIRS, False)
     return moved, x.nbytes + states.nbytes
@@ -64,5 +65,5 @@ def count_bytes(steps: int, fused: bool) -> tuple[int, int]:
 if __name__ == "__main__":
     if not launch.INTERPRETED:
         raise SystemExit("set TRITON_INTERPRET=1")
-    for case, (split, fused, target) in CASES.items():
-        print(f"{case:16} {traffic_ratio(split, fused):.3f}×  target {target}×")
+    for case, (split, fused) in CASES.items():
+        print(f"{case:16} {traffic_ratio(split, fused):.3f}×")

@@ -1,4 +1,4 @@
-"""Compile every Triton kernel that the launcher can choose, with no GPU, and report resources.
+"""Compile the Triton kernels that the launcher chooses, with no GPU, and report their resources.
 
 The real launcher runs on meta tensors, and its launches are recorded. Triton's own binder then
 turns each one into a signature, so the compiled code is the code that a GPU would run.
@@ -12,6 +12,7 @@ import json
 import re
 import subprocess
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -19,7 +20,7 @@ from unittest import mock
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
-from triton.compiler import ASTSource, make_backend
+from triton.compiler import ASTSource, CompiledKernel, make_backend
 from triton.runtime.jit import create_function_from_signature
 
 from diagres_kernels.gpu import kernels, launch
@@ -30,79 +31,108 @@ TARGETS = {
     "sm_100": GPUTarget("cuda", 100, 32),
     "gfx942": GPUTarget("hip", "gfx942", 64),
 }
-DTYPES = [torch.float32, torch.float64, torch.bfloat16, torch.float16]
-# Both tiles, with rows that Triton treats as aligned (a multiple of 16) and rows it does not.
-WIDTHS = {"aligned": [64, 16], "unaligned": [101, 7]}
+MULTIPROCESSORS = 132  # of an H100
+WORKS = ("scan", "fused", "adjoint", "adjoint_sums", "probe", "read_out", "cascade", "half")
+# One shape for each tile, and a width that allows no wide access.
+SHAPES = {"walk": (1, 10**5, 1000), "narrow": (1, 10**6, 7), "deep": (8, 4096, 256)}
+
+Arguments = dict[str, Any]
 
 
-def record_launches(widths: list[int]) -> list[dict[str, Any]]:
-    """Run the launcher over every dtype and path, and keep one launch of each kind."""
-    launches: dict[tuple[Any, ...], dict[str, Any]] = {}
+def launches(
+    work: str, shape: tuple[int, int, int], dtype: torch.dtype = torch.float32
+) -> list[tuple[int, Arguments]]:
+    """The grid and the arguments of each launch that a piece of work makes."""
+    (batch, steps, width), recorded = shape, []
+    with torch.device("meta"):
+        modes, full, narrow = (
+            torch.empty(s, dtype=dtype) for s in [(width,), shape, (batch, steps, 1)]
+        )
+        common = (modes, narrow, modes[None], full[:, 0], width // 2 - 1)
+        lengths, layers = torch.empty(batch, dtype=torch.int64), modes.expand(2, -1)
+    works: dict[str, Callable[[], object]] = {
+        "scan": lambda: launch.scan(modes, full, None, *common[3:], False),
+        "fused": lambda: launch.scan(*common, False),
+        "half": lambda: launch.scan(modes, full.bfloat16(), None, None, 2, False, torch.bfloat16),
+        "adjoint": lambda: launch.adjoint(modes, full, full, 2, True),
+        "adjoint_sums": lambda: launch.adjoint_sums(modes, full, full, narrow, 2, True),
+        "probe": lambda: launch.probe(*common, lengths, narrow.expand(-1, -1, 3)),
+        "read_out": lambda: launch.read_out(*common, lengths, modes[:, None]),
+        "cascade": lambda: launch.cascade(
+            layers, narrow, layers[:, None], full[:, :2], [2, 2], None, 1, 1
+        ),
+    }
+    with (
+        mock.patch.object(launch, "dispatch", lambda *call: recorded.append(call)),
+        mock.patch.object(launch, "multiprocessors", return_value=MULTIPROCESSORS),
+    ):
+        works[work]()
+    return recorded
 
-    def record(programs: int, arguments: dict[str, Any]) -> None:
-        names = ("TASK", "FUSED", "COLUMNS")
-        kind = (*map(arguments.get, names), arguments["source"].dtype, arguments["width"] % 16 == 0)
-        launches.setdefault(kind, arguments)
 
-    with mock.patch.object(launch, "dispatch", record), torch.device("meta"):
-        for width, dtype, steps in itertools.product(widths, DTYPES, [100, 100_000]):
-            eigenvalues = torch.empty(width, dtype=torch.promote_types(dtype, torch.float32))
-            x = torch.empty(1, steps, width, dtype=dtype)
-            states = launch.scan(eigenvalues, x, None, None, 2, False)
-            launch.adjoint(eigenvalues, x, states, 2, True)
-            for inputs in (1, 5):
-                weight = eigenvalues.new_empty(inputs, width)
-                launch.scan(eigenvalues, x[..., :inputs], weight, states[:, 0], 2, False)
-        # Triton treats a width of 1 as a constant, and gives larger integers 64 bits.
-        for name, shape in [("one mode", (1, 100_000, 1)), ("long", (1, 2**32, 64))]:
-            regular, launches = launches, {}
-            launch.scan(torch.empty(shape[-1]), torch.empty(shape), None, None, 0, False)
-            launches = regular | {(name, *kind): found for kind, found in launches.items()}
-    return list(launches.values())
-
-
-def compile_launch(arguments: dict[str, Any], target: GPUTarget) -> Any:
+def signature(arguments: Arguments, target: GPUTarget) -> tuple[Any, ...]:
+    """(options, types, constants, attributes): all that Triton compiles a kernel for."""
     kernel, backend = kernels.sweep, make_backend(target)
     binder = create_function_from_signature(kernel.signature, kernel.params, backend)
-    keywords = arguments | launch.OPTIONS
-    options, signature, constants, attributes = kernel._pack_args(
-        backend, keywords, *binder(**keywords)
+    return kernel._pack_args(backend, arguments, *binder(**arguments))
+
+
+def compile_launch(arguments: Arguments, target: GPUTarget) -> CompiledKernel:
+    options, *source = signature(arguments, target)
+    return triton.compile(
+        ASTSource(kernels.sweep, *source), target=target, options=options.__dict__
     )
-    source = ASTSource(kernel, signature, constants, attributes)
-    return triton.compile(source, target=target, options=options.__dict__)
 
 
-def resources(compiled: Any) -> dict[str, int]:
-    usage = {"shared": compiled.metadata.shared, "atomics": compiled.asm["ttir"].count("tt.atomic")}
-    if "cubin" not in compiled.asm:
-        found = re.findall(r"\.vgpr_count:\s+(\d+)", compiled.asm["amdgcn"])
-        return usage | {"registers": int(found[0])}
+def inspected(compiled: CompiledKernel, *command: str) -> str:
     with tempfile.NamedTemporaryFile(suffix=".cubin") as cubin:
         Path(cubin.name).write_bytes(compiled.asm["cubin"])
-        command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", cubin.name]
-        report = subprocess.run(command, check=True, capture_output=True, text=True).stdout
-    fields = {"registers": "REG", "stack": "STACK", "local": "LOCAL"}
+        return subprocess.check_output([*command, cubin.name], text=True)
+
+
+def resources(compiled: CompiledKernel) -> dict[str, int]:
+    usage = {"shared": compiled.metadata.shared, "atomics": compiled.asm["ttir"].count("tt.atomic")}
+    if "cubin" not in compiled.asm:
+        fields, report = (
+            {"registers": r"\.vgpr_count", "spilled": r"\.vgpr_spill_count"},
+            compiled.asm["amdgcn"],
+        )
+    else:
+        fields = {"registers": "REG", "spilled": "STACK"}
+        report = inspected(compiled, triton.knobs.nvidia.cuobjdump.path, "-res-usage")
     return usage | {
-        name: int(re.findall(rf"{key}:(\d+)", report)[0]) for name, key in fields.items()
+        name: int(re.findall(rf"{key}:\s*(\d+)", report)[0]) for name, key in fields.items()
     }
+
+
+def main_loop(compiled: CompiledKernel) -> list[str]:
+    """The instructions of the first loop that touches global memory."""
+    lines = inspected(compiled, triton.knobs.nvidia.nvdisasm.path, "-c").splitlines()
+    labels, instructions = {}, list[str]()
+    for line in lines:
+        if label := re.match(r"(\.L_x_\d+):", line):
+            labels[label[1]] = len(instructions)
+        elif found := re.match(r"\s+/\*[0-9a-f]+\*/\s+(.*?);", line):
+            instructions.append(found[1])
+            jump = re.search(r"BRA.*\((\.L_x_\d+)\)", line)
+            body = instructions[labels[jump[1]] :] if jump and jump[1] in labels else []
+            if any("LDG" in instruction for instruction in body):
+                return body
+    raise ValueError("the kernel has no loop over memory")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--targets", nargs="+", choices=TARGETS, default=list(TARGETS))
-    parser.add_argument("--rows", nargs="+", choices=WIDTHS, default=list(WIDTHS))
+    parser.add_argument("--works", nargs="+", choices=WORKS, default=WORKS)
+    parser.add_argument("--shapes", nargs="+", choices=SHAPES, default=list(SHAPES))
+    parser.add_argument("--dtypes", nargs="+", default=["float32", "float64"])
     options = parser.parse_args()
-    launches = record_launches([width for rows in options.rows for width in WIDTHS[rows]])
-    for target, arguments in itertools.product(options.targets, launches):
-        row = {
-            "target": target,
-            "task": arguments["TASK"],
-            "fused": arguments["FUSED"],
-            "columns": arguments["COLUMNS"],
-            "width": arguments["width"],
-            "dtype": str(arguments["source"].dtype).removeprefix("torch."),
-        }
-        print(json.dumps(row | resources(compile_launch(arguments, TARGETS[target]))), flush=True)
+    for case in itertools.product(options.targets, options.works, options.shapes, options.dtypes):
+        target, work, shape, dtype = case
+        last = launches(work, SHAPES[shape], getattr(torch, dtype))[-1][1]
+        row = dict(zip(("target", "work", "shape", "dtype"), case, strict=True))
+        print(json.dumps(row | resources(compile_launch(last, TARGETS[target]))), flush=True)
 
 
 if __name__ == "__main__":

@@ -76,6 +76,18 @@ def accelerated_scan(eigenvalues: Tensor, x: Tensor) -> tuple[Callable[..., Tens
     return scan, arguments
 
 
+def hgrn_scan(eigenvalues: Tensor, x: Tensor) -> tuple[Callable[..., Tensor], list[Tensor]]:
+    """flash-linear-attention's HGRN: real modes of the same total width, with a gate each step."""
+    if not x.is_cuda:
+        raise NotImplementedError("needs a GPU")
+    from fla.ops.hgrn import fused_recurrent_hgrn
+
+    drive, moduli = torch.view_as_real(x).flatten(-2), eigenvalues.abs().repeat_interleave(2)
+    arguments = [drive, moduli.log().expand_as(drive).contiguous()]
+    check("HGRN", fused_recurrent_hgrn(*arguments)[0][0], diagres.scan(moduli, drive[0]))
+    return lambda *own: fused_recurrent_hgrn(*own)[0], arguments
+
+
 def reservoirpy_nodes(
     reservoir: Any, activation: str = "identity", *, jax: bool = True
 ) -> dict[str, tuple[Any, Any]]:

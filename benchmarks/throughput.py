@@ -2,8 +2,10 @@
 
     python benchmarks/throughput.py --device cuda
 
-"Reservoir" rows project one input and scan it; "scan" rows scan a full-width complex input. GB/s
-counts the least traffic that the work needs, so it compares with a copy on the same device.
+"Reservoir" rows project one input and scan it; "scan" rows scan a full-width complex input; "layer"
+rows are a whole layer; "fit" rows fit an ESN. GB/s counts the least traffic that the work needs, or
+for a fit that of its states, so it compares with a copy on the same device. Last, it
+tries other launch constants, and prints the best.
 """
 
 import argparse
@@ -20,6 +22,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 import diagres
+import launch_constants
 import peers
 from timing import Work, compare, hardware
 
@@ -30,7 +33,7 @@ SHAPES = {
 }
 MAX_SEQUENTIAL_STEPS = 20_000
 # Arrays of the states' size that must move: (forward, forward and backward).
-TRAFFIC = {"reservoir": (1, 3), "scan": (2, 5)}
+TRAFFIC = {"reservoir": (1, 3), "scan": (2, 5), "layer": (2, 5), "fit": (1, 1)}
 
 
 def differentiated(
@@ -73,16 +76,49 @@ def prepare_scan(name: str, shape: Shape, device: str, backward: bool) -> Work:
     x = torch.randn(*shape[:2], shape[2] // 2, dtype=torch.complex64, device=device)
     run: Callable[..., Tensor] = diagres.scan
     arguments = [0.9 * x[0, 0].sgn(), x]
-    if name != "diagres":
-        run, arguments = (peers.philtorch_scan if name == "philtorch" else peers.accelerated_scan)(
-            *arguments
-        )
+    if name in SCAN_PEERS:
+        run, arguments = SCAN_PEERS[name](*arguments)
     return differentiated(run, arguments, arguments, backward)
 
 
+def prepare_layer(name: str, shape: Shape, device: str, backward: bool) -> Work:
+    if name == "nn.GRU" and shape[1] > MAX_SEQUENTIAL_STEPS:
+        raise NotImplementedError(f"sequential, and more than {MAX_SEQUENTIAL_STEPS} steps")
+    x, width = torch.randn(shape, device=device), shape[2]
+    if name == "ReservoirLayer":
+        layer = diagres.ReservoirLayer(width, width, device=device)
+        return differentiated(layer, [x], [p for p in layer.parameters() if p.numel()], backward)
+    build = torch.nn.GRU if name == "nn.GRU" else diagres.ReservoirRNN
+    rnn = build(width, width, batch_first=True, device=device)
+    return differentiated(lambda x: rnn(x)[0], [x], list(rnn.parameters()), backward)
+
+
+def prepare_fit(name: str, shape: Shape, device: str, backward: bool) -> Work:
+    if backward or (name == "dense" and shape[1] > MAX_SEQUENTIAL_STEPS):
+        raise NotImplementedError("has no gradients" if backward else "sequential, and too long")
+    kinds: dict[str, Any] = {"cascade": diagres.CascadeReservoir, "dense": diagres.DenseReservoir}
+    reservoir = kinds.get(name, diagres.DiagonalReservoir)(1, shape[2], seed=0, device=device)
+    model = diagres.ESN(reservoir, 1, "mixed" if name == "mixed" else None, alpha=1.0)
+    x = torch.randn(*shape[:2], 1, device=device)
+    return functools.partial(model.fit, x, x.roll(1, 1), progress=False)
+
+
+SCAN_PEERS = {
+    "philtorch": peers.philtorch_scan,
+    "accelerated-scan": peers.accelerated_scan,
+    "flash-linear-attention": peers.hgrn_scan,
+}
+PREPARERS = {
+    "reservoir": prepare_reservoir,
+    "scan": prepare_scan,
+    "layer": prepare_layer,
+    "fit": prepare_fit,
+}
 CONTENDERS = {
     "reservoir": ["diagres", "torch backend", "dense", "nn.RNN", "jax", "ReservoirPy"],
-    "scan": ["diagres", "philtorch", "accelerated-scan"],
+    "scan": ["diagres", *SCAN_PEERS],
+    "layer": ["ReservoirLayer", "ReservoirRNN", "nn.GRU"],
+    "fit": ["linear", "mixed", "cascade", "dense"],
 }
 
 
@@ -115,9 +151,7 @@ def measure(
         diagres._checks.fits_in_memory(
             "it", size, "too large", torch.device(device), copies=8 if backward else 3
         )
-        work = (prepare_scan if kind == "scan" else prepare_reservoir)(
-            name, shape, device, backward
-        )
+        work = PREPARERS[kind](name, shape, device, backward)
         time, peak = compare({name: work}, device, rounds=3)[name], peak_megabytes(work, device)
     except (ImportError, NotImplementedError, MemoryError, torch.OutOfMemoryError) as error:
         return {"skipped": str(error).splitlines()[0][:100]}
@@ -140,10 +174,12 @@ def table_row(row: dict[str, Any]) -> str:
 
 
 def plot(rows: list[dict[str, Any]], shapes: list[Any], title: str) -> Figure:
-    figure = Figure(figsize=(11, 8), layout="constrained")
+    figure = Figure(figsize=(11, 14), layout="constrained")
     figure.suptitle(title)
     panels = itertools.product(CONTENDERS, ["forward", "forward and backward"])
-    for ax, (kind, direction) in zip(figure.subplots(2, 2, sharex=True).flat, panels, strict=True):
+    for ax, (kind, direction) in zip(
+        figure.subplots(len(CONTENDERS), 2, sharex=True).flat, panels, strict=True
+    ):
         for colour, name in enumerate(CONTENDERS[kind]):
             found = [
                 r for r in rows if (r["kind"], r["pass"], r["name"]) == (kind, direction, name)
@@ -197,9 +233,14 @@ def main() -> None:
             rows.append(row | measure(kind, name, shape, device, backward, copy_rate))
             print(table_row(rows[-1]), flush=True)
 
+    tuned = launch_constants.sweep(device)
+    print("", *tuned, sep="\n")
+
     options.output.mkdir(parents=True, exist_ok=True)
     stem = options.output / f"throughput_{device}"
-    stem.with_suffix(".md").write_text("\n".join([*lines, *map(table_row, rows), ""]), "utf-8")
+    stem.with_suffix(".md").write_text(
+        "\n".join([*lines, *map(table_row, rows), "", *tuned, ""]), "utf-8"
+    )
     stem.with_suffix(".json").write_text(json.dumps({"hardware": title, "results": rows}, indent=1))
     plot(rows, shapes, title).savefig(stem.with_suffix(".png"), dpi=90)
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from diagres import _checks
 from diagres._arrays import real_tensor
+from diagres._precision import float64_home
 from diagres._types import Array, Data
 
 Device = torch.device | str | int | None
@@ -72,7 +73,8 @@ class KeepsPrecision(nn.Module):
     """A module with tensors that ``.to()``, ``.half()`` and the like must not degrade.
 
     Tensors named in `_never_below` follow the module's precision down to that dtype only. Complex
-    ones follow it through their real view, so that they keep their imaginary part.
+    ones follow it through their real view, so that they keep their imaginary part. Float64 ones
+    stay on the CPU if the device has no such type.
     """
 
     @property
@@ -91,6 +93,10 @@ class KeepsPrecision(nn.Module):
             if id(tensor) not in floors:
                 return fn(tensor)
             real = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+            if floors[id(tensor)] == torch.float64:
+                target = fn(torch.empty(0, dtype=torch.float32, device=tensor.device)).device
+                if float64_home(target) != target:
+                    return tensor.cpu()
             moved = fn(real)
             if moved is real:
                 return tensor

@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator
 
 import torch
 
+from diagres_kernels import NO_FLOAT64
+
 _NOTHING = contextlib.nullcontext()
 _MATMULS = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
 
@@ -34,7 +36,20 @@ def exact(device: torch.device) -> Iterator[None]:
 
 
 def widest_dtype(device: torch.device) -> torch.dtype:
-    return torch.float32 if device.type == "mps" else torch.float64
+    return torch.float32 if device.type in NO_FLOAT64 else torch.float64
+
+
+def check_can_fit(device: torch.device) -> None:
+    if device.type in NO_FLOAT64:
+        raise ValueError(
+            f"a fit needs float64, which {device} lacks; fit on the CPU, then use .to()"
+        )
+
+
+def float64_home(device: torch.device | str | int | None) -> torch.device:
+    """Where a model on ``device`` keeps what must be float64: the CPU, if the device has none."""
+    device = torch.get_default_device() if device is None else torch.device(device)
+    return torch.device("cpu") if device.type in NO_FLOAT64 else device
 
 
 class _FullProducts:

@@ -6,9 +6,14 @@ import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
-from diagres import __version__
+import torch
+
+from diagres import __version__, analysis, data
+from diagres._precision import float64_home
 from diagres.forecasting import command
+from diagres.models import ESN
 from diagres.ops import selfcheck
+from diagres.reservoirs import DiagonalReservoir
 
 _LIGHTNING_COMMANDS = ("fit", "validate", "test", "predict")
 _USER_ERRORS = (ValueError, TypeError, OSError, ImportError, MemoryError, argparse.ArgumentError)
@@ -34,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return 0
         options = _parser().parse_args(given)
         if options.command == "check":
-            return 0 if selfcheck.report() else 1
+            return 0 if selfcheck.report(_check_a_model) else 1
         with warnings.catch_warnings(action="default", category=UserWarning):
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             command.run(options)
@@ -51,6 +56,25 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _check_a_model(device: torch.device) -> bool:
+    """Fit and continue three sines, with and without features. Without float64 only the last."""
+    series, errors = data.mso(1020, 3).float() / 3, []
+    try:
+        for features in (None, "mixed"):
+            reservoir = DiagonalReservoir(1, 80, seed=0, device=float64_home(device))
+            model = ESN(reservoir, 1, features).fit(
+                series[:999], series[1:1000], 200, progress=False
+            )
+            future = model.to(device).generate(series[:1000], 20).cpu()
+            errors.append(analysis.nrmse(future, series[1000:]))
+    except Exception as error:  # a finding, like a mismatch
+        print(f"  a model FAILED: {type(error).__name__}: {error}")
+        return False
+    agreed = all(error < 0.05 for error in errors)
+    print(f"  a fit and a forecast  NRMSE {max(errors):.1e}  {'ok' if agreed else 'MISMATCH'}")
+    return agreed
+
+
 def _say(kind: str, message: object) -> None:
     print(f"diagres: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
@@ -60,7 +84,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     parser.add_argument("--debug", action="store_true", help="show an error's traceback")
     commands = parser.add_subparsers(dest="command", required=True)
-    commands.add_parser("check", help="compare each backend with the reference on this machine")
+    commands.add_parser("check", help="compare each backend with the reference, and fit a model")
     command.add_arguments(commands.add_parser("forecast", help="forecast a column of a file"))
     for name in _LIGHTNING_COMMANDS:
         commands.add_parser(name, help=f"{name} with Lightning: --config configs/NAME.yaml")

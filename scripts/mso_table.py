@@ -2,6 +2,7 @@
 
 python scripts/mso_table.py                  # the paper's grid
 python scripts/mso_table.py --protocol wide  # alpha down to 1e-26
+python scripts/mso_table.py --printed        # the noisy golden spectrum as the paper prints it
 """
 
 import argparse
@@ -9,6 +10,7 @@ import functools
 import itertools
 import multiprocessing
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -18,6 +20,7 @@ from tqdm import tqdm
 import diagres
 
 METHODS = ["normal", "diagonalized", "uniform", "golden", "noisy_golden", "random_matrix"]
+PRINTED = ["noise_after_scaling", "exactly_printed"]
 PAPER = [
     [1.65e-14, 1.58e-14, 5.85e-14, 2.49e-14, 4.77e-14, 3.56e-14],
     [2.55e-13, 2.78e-13, 2.28e-13, 1.45e-13, 2.39e-13, 2.44e-13],
@@ -36,7 +39,28 @@ GRID = (0.1, 0.3, 0.5, 0.7, 0.9, 1.0)  # of leak rates, and of spectral radii
 SMALLEST_ALPHA_EXPONENT = {"paper": -11, "wide": -26}
 
 
+def as_printed(radius: float, seed: int, exactly: bool) -> np.ndarray:
+    """Algorithm 3 with its noise after the scaling. ``exactly`` keeps its line 3 too.
+
+    That line leaves one real mode and 49.5 pairs, which are rounded down to 99 units.
+    """
+    rng, (pairs, real) = np.random.default_rng(seed), (49, 1) if exactly else (46, 8)
+    k = np.arange(1, 4 * pairs)
+    turns = (rng.uniform(0, 2) + k * (3 - 5**0.5)) % 2
+    paired = (np.sqrt(k / (2 * pairs)) * np.exp(1j * np.pi * turns))[turns < 1][:pairs]
+    modes = np.concatenate([paired, rng.uniform(-1, 1, real)])
+    modes *= radius / np.abs(modes).max()
+    modes[:pairs] += rng.normal(0, 0.2, (pairs, 2)) @ np.array([1, 1j])
+    return modes
+
+
 def build(method: str, leak: float, radius: float, seed: int) -> diagres.Reservoir:
+    if method in PRINTED:
+        modes = as_printed(radius, seed, method == "exactly_printed")
+        with warnings.catch_warnings(action="ignore"):  # of modes outside the disc
+            return diagres.DiagonalReservoir.from_eigenvalues(
+                modes, leak_rate=leak, basis="random", seed=seed, dtype=torch.float64
+            )
     if method not in ("normal", "diagonalized"):
         return diagres.DiagonalReservoir(
             1, 100, method, radius, leak, basis="random", seed=seed, dtype=torch.float64
@@ -51,6 +75,10 @@ def search_errors(job: tuple[str, int], protocol: str, tasks: range = range(1, 1
     """Search the grid for one method and seed; return the test RMSE of each task."""
     method, seed = job
     reservoirs = {pair: build(method, *pair, seed) for pair in itertools.product(GRID, GRID)}
+    if method in PRINTED:  # leave out those that would overflow, which could not win
+        reservoirs = {
+            k: r for k, r in reservoirs.items() if r.get_parameter("eigenvalues").abs().max() < 1.2
+        }
     search = functools.partial(
         diagres.analysis.grid_search,
         reservoirs,
@@ -66,14 +94,21 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--protocol", choices=SMALLEST_ALPHA_EXPONENT, default="paper")
     parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--printed", action="store_true", help="Algorithm 3 as printed")
     options, start = parser.parse_args(), time.perf_counter()
-    jobs = list(itertools.product(METHODS, range(options.seeds)))
+    methods = PRINTED if options.printed else METHODS
+    jobs = list(itertools.product(methods, range(options.seeds)))
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(torch.get_num_threads(), context, torch.set_num_threads, (1,)) as pool:
         results = pool.map(functools.partial(search_errors, protocol=options.protocol), jobs)
-        errors = np.reshape(list(tqdm(results, total=len(jobs))), (len(METHODS), options.seeds, -1))
+        errors = np.reshape(list(tqdm(results, total=len(jobs))), (len(methods), options.seeds, -1))
 
     table = errors.mean(1).T
+    if options.printed:
+        print("| Task | " + " | ".join(PRINTED) + " |\n|---|---|---|")
+        for task, values in enumerate(table, 1):
+            print(f"| MSO{task} | {values[0]:.1e} | {values[1]:.1e} |")
+        return
     print("| Task | " + " | ".join(METHODS) + " |\n" + "|---" * 7 + "|")
     for task, row in enumerate(zip(table, PAPER, strict=True), 1):
         cells = [

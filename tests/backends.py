@@ -38,10 +38,11 @@ def configure(variant, monkeypatch):
 
     fresh = launch.allocate
     monkeypatch.setattr(launch, "allocate", lambda *args: fresh(*args).fill_(torch.nan))
-    monkeypatch.setattr(plan, "WIDE", plan.Tile(4, 8))
-    monkeypatch.setattr(plan, "NARROW", plan.Tile(4, 4))
-    monkeypatch.setattr(plan, "MIN_CHUNK", 4 if variant == "triton-split" else 2**30)
-    monkeypatch.setattr(launch, "multiprocessors", lambda _: 100)
+    for name, tile in [("WALK", (1, 2, 8, 1)), ("NARROW", (2, 2, 4, 1)), ("DEEP", (4, 2, 8, 1))]:
+        monkeypatch.setattr(plan, name, plan.Tile(*tile))
+    monkeypatch.setattr(plan, "MIN_CHUNK", 4)
+    monkeypatch.setattr(plan, "SHORT", 1 if variant == "triton-split" else 2**30)
+    monkeypatch.setattr(launch, "multiprocessors", lambda _: 100 if launch.INTERPRETED else 10**4)
     if launch.INTERPRETED:
         scan_as_a_tree(monkeypatch)
     return Backend("triton", "cpu" if launch.INTERPRETED else "cuda", launch.INTERPRETED)
@@ -66,3 +67,19 @@ def scan_as_a_tree(monkeypatch):
         return [self.to_tensor(part, inputs[0].dtype) for part in data]
 
     monkeypatch.setattr(interpreter.ScanOps, "generic_scan", tree)
+
+    # It would patch the whole language again at every call of a helper, which is most of its time.
+    def call(function, *arguments, **options):
+        if function.fn.__module__ in patched:
+            return function.rewrite()(*arguments, **options)
+        patched.add(function.fn.__module__)
+        return patching(function, *arguments, **options)
+
+    def run(function, *arguments, **options):
+        patched.clear()  # a launch ends by undoing its patches
+        return running(function, *arguments, **options)
+
+    own, patched = interpreter.InterpretedFunction, set()
+    patching, running = own.__call__, own.run
+    monkeypatch.setattr(own, "__call__", call)
+    monkeypatch.setattr(own, "run", run)

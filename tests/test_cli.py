@@ -6,6 +6,7 @@ import torch
 from diagres import cli, data, forecasting
 from diagres.ops import selfcheck
 from diagres_kernels import portable
+from tests import backends
 from tests.data.test_files import DATASETS
 from tests.helpers import assert_near
 
@@ -18,6 +19,8 @@ def _scratch_directory(tmp_path, monkeypatch):
 @pytest.mark.parametrize("broken", [None, "scan", "adjoint"])
 def test_check_finds_a_wrong_kernel(broken, monkeypatch, capsys):
     monkeypatch.setattr(selfcheck, "SHAPES", selfcheck.SHAPES[:1])
+    if not torch.cuda.is_available():
+        backends.scan_as_a_tree(monkeypatch)
     if broken:
         monkeypatch.setattr(selfcheck, "INTERPRETER_SHAPES", [(1, 2, 1)])
         right = getattr(portable, broken)
@@ -25,6 +28,7 @@ def test_check_finds_a_wrong_kernel(broken, monkeypatch, capsys):
     assert cli.main(["check"]) == (1 if broken else 0)
     output = capsys.readouterr().out
     assert ("MISMATCH" in output) == bool(broken)
+    assert "a fit and a forecast" in output
     assert f"torch {torch.__version__}" in output
 
 

@@ -29,7 +29,8 @@ def test_a_missing_extra_is_named(monkeypatch):
 @pytest.mark.parametrize(
     "path", [p for p in SOURCES if ">>>" in p.read_text("utf-8")], ids=lambda p: p.stem
 )
-def test_docstring_examples(path):
+def test_docstring_examples(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     name = ".".join(path.relative_to(ROOT).with_suffix("").parts)
     failed, attempted = doctest.testmod(importlib.import_module(name))
     assert (failed, attempted > 0) == (0, True)
@@ -99,6 +100,8 @@ def test_throughput_benchmark_reports_or_skips_each_row(tmp_path):
     for row in rows:
         if row["shape"][0] > 2:
             assert "would need" in row["skipped"]
-        elif row["name"] in ("diagres", "torch backend", "dense", "nn.RNN"):
+        elif row["name"] in ("diagres", "torch backend", "nn.RNN", "ReservoirLayer", "nn.GRU"):
             assert row["steps_per_second"] > 0
+    assert any(row["name"] == "mixed" and "skipped" not in row for row in rows)
+    assert "ELEMENTS_PER_THREAD: best" in (tmp_path / "throughput_cpu.md").read_text("utf-8")
     assert {path.suffix for path in tmp_path.iterdir()} == {".md", ".json", ".png"}

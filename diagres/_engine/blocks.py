@@ -38,7 +38,8 @@ def fold_blocks(
         disable=not progress,
     ) as bar:
         for block in inputs.blocks(rows, cut, sequences):
-            total, after = advance(total, block, states[block.indices])
-            states[block.indices] = after.to(states.dtype)
+            own = block.on(states.device)
+            total, after = advance(total, block, states[own].clone())
+            states[own] = after.to(states.dtype)
             bar.update(int(block.lengths.sum()))
     return total, states

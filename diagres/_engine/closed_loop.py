@@ -12,7 +12,7 @@ from diagres._engine.network import Network
 from diagres._engine.predict import run
 from diagres._engine.scaling import Scaling
 from diagres._engine.sequences import Sequences
-from diagres._precision import exact, widest_dtype
+from diagres._precision import exact, float64_home
 from diagres._types import Data
 from diagres._warnings import DataWarning, warn
 
@@ -55,8 +55,8 @@ def generate(network: Network, prefix: Data, steps: int, known: Data | None = No
         state = run(inner, inputs, None, teacher).final
         first, future_inputs = (
             scaling.inputs.columns(part)
-            .to_standard(values.to(device, widest_dtype(device)), dtype)
-            .to(dtype)
+            .to_standard(values.to(float64_home(device)), dtype)
+            .to(device, dtype)
             for part, values in ((slice(fed), plan.fed_back), (slice(fed, None), plan.outside))
         )
         _checks.finite("prefix", torch.cat([state, first], 1))

@@ -9,6 +9,9 @@ from diagres._engine.training import TrainingData
 from diagres._engine.wiring import Wiring
 from diagres.readouts.passes import AddRows
 from diagres.readouts.statistics import Statistics
+from diagres_kernels.layout import sent
+
+_CPU = torch.device("cpu")
 
 
 def fold_rows(
@@ -17,7 +20,9 @@ def fold_rows(
     """Add up the rows [readout's ``width`` columns, goal]; return them and the final states."""
 
     # Blocks much shorter than they are wide would spend their time merging.
-    limit = max(block_rows(wiring.block_width(width)), min(4 * width, 8192))
+    limit = max(block_rows(wiring.block_width(width), data.initial.device), min(4 * width, 8192))
+    # The rows to keep are found on the host, so that no block waits for a device.
+    watched = data.targets.on_host() if data.has_gaps else None
 
     def advance(
         statistics: Statistics | None, block: Block, state: Tensor
@@ -29,8 +34,11 @@ def fold_rows(
             return statistics, final
         x, y = columns.flatten(0, 1), wiring.goal(inputs, targets).flatten(0, 1)
         if block.ragged_lengths is not None or block.start <= data.last_gap:
-            keep = (block.valid(inputs.device) & ~torch.isnan(targets).any(-1)).flatten()
-            x, y = x[keep], y[keep]
+            keep = block.valid(_CPU)
+            if watched is not None:
+                keep &= ~watched.read(block, torch.float64, _CPU).isnan().any(-1)
+            rows = sent(keep.flatten().nonzero()[:, 0], x.device)
+            x, y = x[rows], y[rows]
         return add(statistics, x, y) if len(x) else statistics, final
 
     return fold_blocks(

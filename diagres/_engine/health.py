@@ -57,9 +57,13 @@ def warn_if_repeated(data: TrainingData, features: int) -> None:
     if (sample := sample_block(data.inputs, data.washout)).steps < _RUN:
         return
 
+    parts = data.inputs.on_host(), data.targets.on_host()
+
     def marks(block: Block) -> Tensor:
         """One number a step, which equal steps share."""
-        values = torch.cat(data.read(block), -1).cpu()
+        values = torch.cat(
+            [own.read(block, torch.float64, torch.device("cpu")) for own in parts], -1
+        )
         return (values * torch.arange(1, 1 + values.shape[-1], device="cpu").sqrt()).sum(-1)
 
     run = marks(sample)[-1, :_RUN]

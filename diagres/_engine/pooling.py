@@ -15,7 +15,7 @@ from diagres._engine.sequences import Block, Sequences, block_rows, starting_sta
 from diagres._precision import widest_dtype
 from diagres.ops.lengths import valid_steps
 from diagres.reservoirs import Reservoir
-from diagres_kernels.layout import last_valid
+from diagres_kernels.layout import last_valid, sent
 
 POOLINGS = ("mean", "max", "last")
 
@@ -40,9 +40,14 @@ class Pooling:
         _checks.fits_in_memory("the pooled features", size, "use fewer sequences", reservoir.device)
         initial = starting_states(reservoir, (len(data), reservoir.state_size), None)
 
+        is_finite = torch.ones((), dtype=torch.bool, device=reservoir.device)
+
         def advance(pooled: Tensor, block: Block, state: Tensor) -> tuple[Tensor, Tensor]:
-            inputs, rows = data.read(block, reservoir.dtype, reservoir.device), block.indices
-            _checks.finite("sequences", inputs)
+            inputs, rows = (
+                data.read(block, reservoir.dtype, reservoir.device),
+                block.on(state.device),
+            )
+            is_finite.logical_and_(inputs.isfinite().all())
             total, peak, last, final = self._of_block(inputs, state, block.lengths)
             totals, peaks, lasts = pooled
             totals[rows] += total
@@ -51,8 +56,10 @@ class Pooling:
 
         empty = initial.new_zeros(3, len(data), self.width, dtype=widest_dtype(reservoir.device))
         empty[1] = -torch.inf
-        rows = block_rows(max(self.width, reservoir.state_size))
+        rows = block_rows(max(self.width, reservoir.state_size), reservoir.device)
         totals, peaks, lasts = fold_blocks(advance, empty, data, initial, rows=rows)[0]
+        if not is_finite:
+            raise ValueError("sequences must be finite, got NaN or infinity")
         pooled = self._join(totals / data.lengths.to(totals)[:, None], peaks, lasts)
         _checks.finite("the pooled features", pooled)
         return pooled
@@ -71,7 +78,7 @@ class Pooling:
         """Return the features' sum, maximum and last value, and the final state."""
         states, final = self.reservoir(inputs, state, lengths)
         values = feature_maps.apply(self.features, self.reservoir, states)
-        lengths = lengths.to(values.device)
+        lengths = sent(lengths, values.device)
         padding = ~valid_steps(lengths, inputs.shape[1])[..., None]
         total = values.masked_fill(padding, 0).sum(1, dtype=widest_dtype(values.device))
         peak = values.masked_fill(padding, -torch.inf).amax(1)

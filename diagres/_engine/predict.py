@@ -17,6 +17,7 @@ from diagres._warnings import DataWarning, warn
 from diagres.ops.lengths import Lengths, valid_steps
 from diagres.ops.reductions import reduction
 from diagres.reservoirs import DiagonalReservoir
+from diagres_kernels.layout import sent
 
 
 class Run(NamedTuple):
@@ -84,11 +85,13 @@ def run(
             forced = None if teacher is None else teacher.read(block, dtype, device)
             y, final = forward(x, state, block.ragged_lengths, forced)
         else:
-            y, final = _without_states(network, linear, x, state, block.lengths.to(device))
+            y, final = _without_states(network, linear, x, state, sent(block.lengths, device))
         outputs.write(block, units.to_user(y))
         return is_finite & x.isfinite().all(), final
 
-    width = wiring.input_size + wiring.output_size
+    # A GPU keeps the outputs apart for each block of columns.
+    partial = 1 if device.type == "cpu" else 1 + wiring.state_size // 32
+    width = wiring.input_size + partial * wiring.output_size
     if linear is None:
         width = wiring.block_width(network.readout.in_features)
     is_finite, final = fold_blocks(
@@ -96,8 +99,8 @@ def run(
         torch.ones((), dtype=torch.bool, device=device),
         inputs,
         initial,
-        rows=block_rows(width),
-        sequences=block_rows(wiring.state_size),
+        rows=block_rows(width, device),
+        sequences=block_rows(wiring.state_size, device),
     )
     return Run(outputs, final, is_finite)
 
@@ -114,7 +117,7 @@ def free_running_squares(network: Network, data: TrainingData) -> float:
         return total + (outputs - targets).square().sum() if is_scored else total, final
 
     total = data.initial.new_zeros((), dtype=torch.float64)
-    rows = block_rows(network.wiring.block_width(network.readout.in_features))
+    rows = block_rows(network.wiring.block_width(network.readout.in_features), total.device)
     return float(
         fold_blocks(advance, total, data.inputs, data.initial, rows=rows, cut=data.washout)[0]
     )

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from diagres._modules import Device, KeepsPrecision
+from diagres._precision import float64_home
 
 
 class Units(NamedTuple):
@@ -17,12 +18,14 @@ class Units(NamedTuple):
     def to_standard(self, values: Tensor, dtype: torch.dtype) -> Tensor:
         if self.mean is None or self.scale is None:
             return values
-        return ((values - self.mean) / self.scale).to(dtype)
+        standard = (values.to(self.mean.device) - self.mean) / self.scale
+        return standard.to(dtype).to(values.device)
 
     def to_user(self, values: Tensor) -> Tensor:
         if self.mean is None or self.scale is None:
             return values
-        return (values * self.scale + self.mean).to(values.dtype)
+        user = values.to(self.mean.device) * self.scale + self.mean
+        return user.to(values.dtype).to(values.device)
 
     def columns(self, part: slice) -> "Units":
         return Units(*(None if values is None else values[part] for values in self))
@@ -44,7 +47,7 @@ class Standardizer(KeepsPrecision):
     def __init__(self, input_size: int, output_size: int, device: Device) -> None:
         super().__init__()
         for name, size in (("input", input_size), ("target", output_size)):
-            ones = torch.ones(size, dtype=torch.float64, device=device)
+            ones = torch.ones(size, dtype=torch.float64, device=float64_home(device))
             self.register_buffer(f"{name}_mean", torch.zeros_like(ones))
             self.register_buffer(f"{name}_scale", ones)
 

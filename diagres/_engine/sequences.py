@@ -1,6 +1,7 @@
 """Users' sequences in any accepted form, read in blocks of bounded size."""
 
 import copy
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -12,12 +13,15 @@ from torch.nn.utils.rnn import pad_sequence
 from diagres import _checks
 from diagres._arrays import Names, by_name, column_names, real_array, real_tensor
 from diagres._engine.scaling import Units
+from diagres._precision import widest_dtype
 from diagres._types import Array, Data
 from diagres._warnings import DataWarning, warn
 from diagres.ops.lengths import Lengths, checked_lengths, valid_steps
 from diagres.reservoirs import Reservoir
+from diagres_kernels.layout import sent
 
 BLOCK_ELEMENTS = 1 << 21  # states held at once: 16 MB in float64
+DEVICE_ELEMENTS = 1 << 27  # enough to fill a GPU, and to make each launch worth its cost
 _MIN_BLOCK_STEPS = 32
 
 
@@ -33,15 +37,14 @@ class Block(NamedTuple):
     def ragged_lengths(self) -> Tensor | None:
         return None if int(self.lengths.min()) == self.steps else self.lengths
 
-    @property
-    def selection(self) -> slice | list[int]:
+    def on(self, device: torch.device) -> slice | Tensor:
         """The indices, as a slice if they are consecutive: that needs no copy and no gather."""
         indices = self.indices.tolist()
         is_run = indices == list(range(indices[0], indices[0] + len(indices)))
-        return slice(indices[0], indices[-1] + 1) if is_run else indices
+        return slice(indices[0], indices[-1] + 1) if is_run else sent(self.indices, device)
 
     def valid(self, device: torch.device) -> Tensor:
-        return valid_steps(self.lengths.to(device), self.steps)
+        return valid_steps(sent(self.lengths, device), self.steps)
 
 
 class Sequences:
@@ -128,13 +131,28 @@ class Sequences:
         if self.is_list:
             parts = [real_tensor(self.name, self.items[i][window]) for i in block.indices.tolist()]
             home = parts[0].device  # so that a list on the host is sent in one piece
-            values = pad_sequence([part.to(home, exact) for part in parts], batch_first=True)
+            wide = exact if widest_dtype(home) == torch.float64 else torch.float32
+            values = pad_sequence([part.to(home, wide) for part in parts], batch_first=True)
         else:
-            values = real_tensor(self.name, self.items[block.selection, window])
-        values = self.units.to_standard(values.to(device, exact, copy=True), dtype)
+            values = real_tensor(self.name, self._rows_of(block, window))
+        scaled_on = device if self.units.mean is None else self.units.mean.device
+        if values.device != scaled_on and exact == torch.float64:  # the source may have none
+            values = sent(values, scaled_on)
+        values = sent(values.to(exact, copy=True), scaled_on)
+        values = sent(self.units.to_standard(values, dtype), device)
         if block.ragged_lengths is not None:
             values.masked_fill_(~block.valid(device)[..., None], 0)
         return values
+
+    def on_host(self) -> "Sequences":
+        """Return the same data, copied from its device if it is on one."""
+        result = self.scaled(Units())
+
+        def moved(array: Tensor | np.ndarray) -> Tensor | np.ndarray:
+            return array.cpu() if isinstance(array, Tensor) else array
+
+        result.items = list(map(moved, self.items)) if self.is_list else moved(self.items)
+        return result
 
     def first(self, steps: int) -> "Sequences":
         result = copy.copy(self)
@@ -185,10 +203,16 @@ class Sequences:
         if block.ragged_lengths is not None:
             values = values.masked_fill(~block.valid(values.device)[..., None], 0)
         window = slice(block.start, block.start + block.steps)
-        self.items[block.selection, window] = values.to(self.items.dtype)
+        self.items[block.on(self.items.device), window] = values.to(self.items.dtype)
 
     def unwrap(self) -> Tensor | list[Tensor]:
         return self.items[0] if self.is_single else self.items
+
+    def _rows_of(self, block: Block, window: slice) -> Tensor | np.ndarray:
+        if isinstance(self.items, Tensor):
+            return self.items[block.on(self.items.device), window]
+        rows = block.on(block.indices.device)
+        return self.items[rows if isinstance(rows, slice) else rows.numpy(), window]
 
     def _array(self, name: str, data: object, max_rank: int) -> Tensor | np.ndarray:
         array = real_array(name, by_name(name, data, self.names))
@@ -239,7 +263,19 @@ def starting_states(reservoir: Reservoir, shape: tuple[int, int], state: Array |
 
 
 def block_rows(width: int, device: torch.device | None = None) -> int:
-    return max(1, BLOCK_ELEMENTS // width)
+    """A CPU's blocks suit its caches. A device's are as large as its memory easily allows."""
+    if device is None or device.type == "cpu":
+        return max(1, BLOCK_ELEMENTS // width)
+    # A power of two, so that a little more or less free memory seldom changes the rounding.
+    affordable = 2 ** int(math.log2(max(BLOCK_ELEMENTS, free_memory(device) / 64)))
+    return max(1, min(DEVICE_ELEMENTS, affordable) // width)
+
+
+def free_memory(device: torch.device) -> float:
+    if device.type != "cuda":
+        return 2e9
+    spare = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + spare
 
 
 def _is_list_of_sequences(data: Data, width: int) -> bool:

@@ -20,6 +20,7 @@ from diagres.ops.reductions import reduction
 from diagres.readouts.statistics import Moments, Statistics, merge
 from diagres.reservoirs.diagonal import DiagonalReservoir, System
 from diagres_kernels import layout
+from diagres_kernels.layout import sent
 
 # The error grows as 1 / (1 - |λ|²); closer to the unit circle the direct sum is used.
 MIN_GAP = 1e-3
@@ -54,11 +55,11 @@ def _scan(wiring: Wiring, data: TrainingData, *, summed: bool) -> tuple[Statisti
         total: Statistics | None, block: Block, state: Tensor
     ) -> tuple[Statistics | None, Tensor]:
         inputs, targets = (part.double() for part in data.read(block))
-        lengths = block.lengths.to(inputs.device)
+        lengths = sent(block.lengths, inputs.device)
         teacher = targets.to(reservoir.dtype).double()
         previous, last = wiring.previous_outputs(teacher, state, lengths)
         drive = wiring.drive(inputs, previous)
-        window = (system, drive, state[:, :size], lengths, reservoir.backend)
+        window = (system, drive, state[:, :size], block.lengths, reservoir.backend)
         if summed and block.start >= data.washout:
             columns = [*wiring.parts(None, inputs, previous).used(), wiring.goal(inputs, targets)]
             moments, final = window_moments(*window, torch.cat(columns, -1))
@@ -74,7 +75,7 @@ def _scan(wiring: Wiring, data: TrainingData, *, summed: bool) -> tuple[Statisti
         data.initial.double(),
         rows=data.narrow_rows,
         cut=data.washout,
-        sequences=block_rows(4 * size),
+        sequences=block_rows(4 * size, data.initial.device),
         progress=data.progress,
     )
 
@@ -88,6 +89,7 @@ def advance(system: System, inputs: Tensor, state: Tensor, lengths: Tensor, back
     """Return only the final states."""
     eigenvalues, weight, pairs, _ = system
     probe = reduction("probe", backend, inputs.device, len(weight))
+    lengths = sent(lengths, inputs.device)
     no_probe = inputs.new_zeros(*inputs.shape[:2], 1)
     return probe(eigenvalues, system.extend(inputs), weight, state, pairs, lengths, no_probe)[1]
 
@@ -101,7 +103,7 @@ def window_moments(
     """
     eigenvalues, _, pairs, _ = system
     modes, weight = layout.unpack(eigenvalues, pairs), system.weight[: inputs.shape[-1]]
-    size, count = len(weight), int(lengths.sum())
+    size, count, lengths = len(weight), int(lengths.sum()), sent(lengths, inputs.device)
 
     # Work around the fixed point of the mean input. That removes the bias, and keeps the digits
     # that a large mean would take when the sums are centred.

@@ -12,6 +12,7 @@ from diagres._engine.scaling import Scaling
 from diagres._engine.sequences import Block, Sequences, block_rows, starting_states
 from diagres._engine.survey import Survey
 from diagres._engine.wiring import Wiring
+from diagres._precision import check_can_fit
 from diagres._types import Data
 from diagres.ops.lengths import Lengths
 from diagres.readouts.distributed import Group, gather_objects
@@ -42,7 +43,8 @@ class TrainingData:
     @property
     def narrow_rows(self) -> int:
         """Steps in a block that holds only the data, and no states."""
-        return min(_MAX_NARROW_ROWS, block_rows(2 * (self.inputs.width + self.targets.width)))
+        rows = block_rows(2 * (self.inputs.width + self.targets.width), self.initial.device)
+        return min(_MAX_NARROW_ROWS, rows) if self.initial.is_cpu else max(1, rows // 8)
 
     def read(self, block: Block) -> tuple[Tensor, Tensor]:
         """Return the inputs in the model's dtype, and the targets in float64."""
@@ -92,6 +94,7 @@ def training_data(
     prefix: str = "",
 ) -> TrainingData:
     """Columns are matched to those of ``earlier`` data. ``prefix`` goes before names in errors."""
+    check_can_fit(wiring.reservoir.device)
     earlier = earlier or Notes()
     x = wiring.input_sequences(prefix + "inputs", inputs, lengths, earlier.input_names)
     y = Sequences(prefix + "targets", targets, wiring.output_size, lengths, earlier.target_names)

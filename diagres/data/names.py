@@ -16,7 +16,7 @@ SERIES = {"unique id", "series", "series id", "item id", "ticker", "symbol"}
 _ORDERING = YEARS | CALENDAR | DATES | TIMES | COUNTERS | {"n", "i", "k", "x", "iteration", "iter"}
 _PROSE = {"in", "of", "the", "by", "for", "from", "with", "and", "at", "on", "per", "is"}
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|.*[°%/µ²³$€£].*|deg ?[cfk]?|[mkcnu]?(?:m|s|g|v|a|l|hz|wh?|pa|bar)|hpa"
+    r"-|[(\[].*[)\]]|.*[°%/µ²³$€£].*|deg ?[cfk]?|[mkcnu]?(?:m|s|g|v|a|l|hz|wh?|pa|bar)|hpa"
     r"|m[23]|[hkcf]|sec|min|ppm|ppb|usd|eur|utc|ts|rn"
     r"|(?:secon|hour|day|met|lit|degree|percent|count)\w*",
     re.IGNORECASE,

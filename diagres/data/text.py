@@ -204,8 +204,10 @@ def _is_data(rows: list[Row], index: int, width: int) -> bool:
         following = (other[0] for _, other in rows[index + 1 :] if not cells.is_gap(other[0]))
         if cells.is_date(row[0]) or cells.is_name(next(following, "0")):
             return False
-    if not any(map(cells.is_name, row)):
-        return True
+    if not any(map(cells.is_name, row)):  # a row of dashes, with no date, stands for the units
+        return any(map(cells.is_value, row)) or not any(
+            cells.is_date(r[0]) for _, r in rows[index : index + 2]
+        )
     is_header = [_names_every_column(other, width) for _, other in rows[: index + 12]]
     if not any(map(cells.is_value, row)) or any(is_header[index:]):
         return False

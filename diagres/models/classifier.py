@@ -13,7 +13,7 @@ from diagres._arrays import Names
 from diagres._engine import identity
 from diagres._engine.pooling import POOLINGS, Pooling
 from diagres._engine.sequences import Sequences
-from diagres._precision import exact, full_precision
+from diagres._precision import check_can_fit, exact, full_precision
 from diagres._types import Array, Data, Settings
 from diagres.ops.lengths import Lengths, checked_lengths
 from diagres.readouts.distributed import Group, failing_together, merge_across
@@ -168,6 +168,7 @@ class SequenceClassifier(nn.Module):
         return self.readout._held_out(examples, Notes())
 
     def _examples(self, data: Sequences, labels: Array) -> tuple[Tensor, Tensor]:
+        check_can_fit(self.reservoir.device)
         indices = (
             labels.detach().to("cpu", copy=True).numpy()
             if isinstance(labels, Tensor)

@@ -14,7 +14,7 @@ from diagres._engine.scaling import Units
 from diagres._engine.sequences import Sequences, block_rows, cases
 from diagres._engine.two_way import Window, two_way_states
 from diagres._modules import Device, KeepsPrecision, at_least_single, generator, placed, to_float64
-from diagres._precision import exact, widest_dtype
+from diagres._precision import exact, float64_home, widest_dtype
 from diagres._types import Array, Data, Settings
 from diagres.ops import backends
 from diagres.ops.reductions import count_above
@@ -81,16 +81,15 @@ class MultiScaleFeatures(KeepsPrecision):
         dtype = _checks.real_dtype(dtype)
         self.register_buffer("mean", torch.zeros(self.out_features, device=device, dtype=dtype))
         self.register_buffer("scale", torch.zeros_like(self.mean))
-        wide = widest_dtype(self.mean.device)
         for name, shape in [
             ("eigenvalues", (2 * scales * 2 * _MODES,)),
             ("mixing", (2 * scales, 2, input_size, 2 * _MODES, mixtures)),
             ("thresholds", (2 * scales, _LEVELS, mixtures)),
-            ("input_mean", (input_size,)),
-            ("input_scale", (input_size,)),
         ]:
-            own = wide if name.startswith("input") else at_least_single(dtype)
-            self.register_buffer(name, self.mean.new_zeros(shape, dtype=own))
+            self.register_buffer(name, self.mean.new_zeros(shape, dtype=at_least_single(dtype)))
+        for name in ("input_mean", "input_scale"):
+            zeros = torch.zeros(input_size, dtype=torch.float64, device=float64_home(device))
+            self.register_buffer(name, zeros)
 
     def fit(
         self, sequences: Data, lengths: Array | None = None, weights: Array | None = None
@@ -243,7 +242,7 @@ class MultiScaleFeatures(KeepsPrecision):
         ends = self.mixing.new_zeros(())
         for block, forwards, backwards in self._states(data):
             parts = (forwards, backwards, self.mixing, self.thresholds, block.lengths)
-            counts[block.selection] += count_above(*parts, self.backend).flatten(1)
+            counts[block.on(device)] += count_above(*parts, self.backend).flatten(1)
             ends += 0 * forwards[:, :, -1].sum()  # a value that is not finite reaches the end
         if ends.isnan():
             raise ValueError("sequences must be finite, got NaN or infinity")

@@ -3,12 +3,15 @@
 import functools
 import importlib
 import importlib.util
+import os
+import shutil
 import sys
 from types import ModuleType
 
 import torch
 
 from diagres import _checks
+from diagres._warnings import DiagresWarning, warn
 
 BACKENDS = ("auto", "cpu", "triton", "torch")
 _MODULES = {"cpu": "cpu", "triton": "gpu", "torch": "portable"}
@@ -54,4 +57,13 @@ def _module(backend: str) -> ModuleType:
 
 @functools.cache
 def _has_triton() -> bool:
-    return importlib.util.find_spec("triton") is not None
+    if importlib.util.find_spec("triton") is None:
+        return False
+    if os.environ.get("CC") or shutil.which("gcc") or shutil.which("clang"):
+        return True
+    warn(
+        DiagresWarning,
+        "Triton needs a C compiler and there is none, so the slower backend='torch' is used; "
+        "install gcc or clang, or set CC",
+    )
+    return False

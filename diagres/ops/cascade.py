@@ -8,8 +8,6 @@ from diagres.ops import backends
 from diagres.ops.packed import is_untracked, packed_scan
 from diagres_kernels.layout import last_valid
 
-_MAX_FUSED_INPUTS = 32  # the kernel's projection is a plain loop, not a matrix product
-
 
 def cascade(
     eigenvalues: Tensor,
@@ -23,13 +21,10 @@ def cascade(
     backend: str,
 ) -> tuple[Tensor, Tensor]:
     """Differentiable `diagres_kernels.cpu.cascade`, on any backend."""
-    if (
-        is_untracked(eigenvalues, x, weights, initial)
-        and backends.choose(backend, x.device) == "cpu"
-        and x.shape[-1] <= _MAX_FUSED_INPUTS
-    ):
-        fused = backends.load("cpu", x.device).cascade
-        return fused(eigenvalues, x, weights, initial, pairs, lengths, coupling, leak)
+    if is_untracked(eigenvalues, x, weights, initial) and x.numel():
+        kernels = backends.load(backend, x.device)
+        if x.shape[-1] <= getattr(kernels, "MAX_FUSED_INPUTS", 0):
+            return kernels.cascade(eigenvalues, x, weights, initial, pairs, lengths, coupling, leak)
 
     lagged, finals = None, []
     for layer, start in enumerate(initial.unbind(1)):

@@ -57,10 +57,11 @@ def scan(
         width - modes,
         bool(reverse),
         backend,
+        None if dtype.is_complex else dtype,
     )
     if dtype.is_complex:
         return torch.view_as_complex(states.view(*x.shape, 2)).to(dtype)
-    return states.view(x.shape).to(dtype)
+    return states.view(x.shape)
 
 
 def _check(eigenvalues: Tensor, x: Tensor, initial: Tensor | None) -> torch.dtype:

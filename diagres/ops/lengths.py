@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from diagres.ops.stepping import is_exporting_to_onnx
+from diagres_kernels.layout import sent
 
 Lengths = Tensor | np.ndarray | Sequence[int]
 
@@ -32,7 +33,7 @@ def checked_lengths(
     lengths = lengths.reshape(batch).long()
     if not is_exporting_to_onnx():  # which has no way to raise
         lengths = torch.ops.diagres.checked_lengths(lengths, steps, allow_empty)
-    return lengths.to(device, non_blocking=lengths.is_cpu and device.type == "cuda")
+    return sent(lengths, device)
 
 
 def _as_tensor(lengths: Lengths) -> Tensor:

@@ -24,6 +24,11 @@ torch.library.define(
     "(Tensor eigenvalues, Tensor x, Tensor partner, int pairs, bool reverse, str backend)"
     " -> (Tensor, Tensor)",
 )
+torch.library.define(
+    "diagres::adjoint_sums",
+    "(Tensor eigenvalues, Tensor x, Tensor partner, Tensor probes, int pairs, bool reverse,"
+    " str backend) -> (Tensor, Tensor)",
+)
 
 
 def packed_scan(
@@ -34,14 +39,22 @@ def packed_scan(
     pairs: int,
     reverse: bool,
     backend: str,
+    dtype: torch.dtype | None = None,
 ) -> Tensor:
-    """Differentiable `diagres_kernels.Backend.scan`; dimensions may be empty."""
+    """Differentiable `diagres_kernels.Backend.scan`, rounded to ``dtype``; sizes may be zero."""
+    operands = (eigenvalues, x, weight, initial, pairs, reverse)
+    if dtype is not None and dtype != eigenvalues.dtype:
+        # Gradients need the states before rounding; with none, a GPU stores them narrow at once.
+        is_plain = is_untracked(eigenvalues, x, weight, initial) and x.numel()
+        if is_plain and backends.choose(backend, x.device) == "triton":
+            return backends.load(backend, x.device).scan(*operands, dtype)
+        return packed_scan(*operands, backend).to(dtype)
     if is_exporting_to_onnx():
-        return _plain_loop(eigenvalues, x, weight, initial, pairs, reverse)
+        return _plain_loop(*operands)
     run: Callable[..., Tensor] = torch.ops.diagres.scan
     if not torch.compiler.is_compiling() and needs_transform_rules():
         run = _TransformableScan.apply
-    return run(eigenvalues, x, weight, initial, pairs, reverse, backend)
+    return run(*operands, backend)
 
 
 def needs_transform_rules() -> bool:
@@ -112,6 +125,32 @@ def _adjoint(
     return backends.load(backend, x.device).adjoint(eigenvalues, x, partner, pairs, reverse)
 
 
+def _adjoint_sums(
+    eigenvalues: Tensor,
+    x: Tensor,
+    partner: Tensor,
+    probes: Tensor,
+    pairs: int,
+    reverse: bool,
+    backend: str,
+) -> tuple[Tensor, Tensor]:
+    """The adjoint's lagged product over ``Σ probesᵀ adjoint``, and its last states."""
+    kernels = backends.load(backend, x.device)
+    if (
+        hasattr(kernels, "adjoint_sums")
+        and x.numel()
+        and probes.shape[-1] <= kernels.MAX_FUSED_INPUTS
+    ):
+        return kernels.adjoint_sums(eigenvalues, x, partner, probes, pairs, reverse)
+    adjoint, product = _adjoint(eigenvalues, x, partner, pairs, reverse, backend)
+    sums = probes.flatten(0, 1).T.to(adjoint.dtype) @ adjoint.flatten(0, 1)
+    return torch.cat([product[None], sums]), _last(adjoint, reverse)
+
+
+def _last(states: Tensor, reverse: bool) -> Tensor:
+    return (states[:, :1] if reverse else states[:, -1:]).sum(1)  # zero if there are no steps
+
+
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     eigenvalues, x, weight, initial, ctx.pairs, ctx.reverse, ctx.backend = inputs
     ctx.x_dtype = x.dtype
@@ -135,7 +174,12 @@ def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     settings = (pairs, not ctx.reverse, ctx.backend)
     grad_eigenvalues = grad_x = grad_weight = grad_initial = None
 
-    if needs_eigenvalues and not torch.is_grad_enabled() and not needs_transform_rules():
+    is_fused = needs_eigenvalues and not torch.is_grad_enabled() and not needs_transform_rules()
+    adjoint = None
+    if is_fused and needs_weight and not needs_x:  # nothing needs the adjoint itself
+        sums, first = torch.ops.diagres.adjoint_sums(conjugated, grad, states, x, *settings)
+        grad_eigenvalues, grad_weight = sums[0], sums[1:]
+    elif is_fused:
         adjoint, grad_eigenvalues = torch.ops.diagres.adjoint(conjugated, grad, states, *settings)
     else:  # the same from differentiable pieces, for higher derivatives
         adjoint = packed_scan(conjugated, grad, None, None, *settings)
@@ -143,15 +187,15 @@ def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
             grad_eigenvalues = lagged_product(adjoint, states, pairs, not ctx.reverse)
 
     if initial is not None:
-        first = (adjoint[:, -1:] if ctx.reverse else adjoint[:, :1]).sum(1)  # zero if no steps
+        first = first if adjoint is None else _last(adjoint, not ctx.reverse)
         if grad_eigenvalues is not None:
             from_initial = multiply(first, conjugate(initial, pairs), pairs).sum(0)
             grad_eigenvalues = grad_eigenvalues + from_initial
         if needs_initial:
             grad_initial = multiply(conjugated, first, pairs)
-    if needs_x:
+    if needs_x and adjoint is not None:
         grad_x = (adjoint if weight is None else adjoint @ weight.T).to(ctx.x_dtype)
-    if needs_weight:
+    if needs_weight and adjoint is not None:
         grad_weight = x.flatten(0, 1).T.to(adjoint.dtype) @ adjoint.flatten(0, 1)
     return grad_eigenvalues, grad_x, grad_weight, grad_initial, None, None, None
 
@@ -216,4 +260,12 @@ torch.library.impl("diagres::adjoint", "default", _adjoint)
 torch.library.register_fake(
     "diagres::adjoint",
     lambda eigenvalues, x, *_: (_empty_states(eigenvalues, x), torch.empty_like(eigenvalues)),
+)
+torch.library.impl("diagres::adjoint_sums", "default", _adjoint_sums)
+torch.library.register_fake(
+    "diagres::adjoint_sums",
+    lambda eigenvalues, x, _, probes, *__: (
+        eigenvalues.new_empty(1 + probes.shape[-1], x.shape[-1]),
+        eigenvalues.new_empty(x.shape[0], x.shape[-1]),
+    ),
 )

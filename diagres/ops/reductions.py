@@ -9,16 +9,13 @@ from torch import Tensor
 from diagres.ops import backends
 from diagres_kernels import chunked, portable
 
-# Beyond this many vector operations a state, matrix products on chunks beat the fused kernel.
-_MAX_FUSED_TERMS = 24
-
 
 def reduction(
     name: str, backend: str, device: torch.device, terms: int
 ) -> Callable[..., tuple[Tensor, Tensor]]:
     """Return "probe" or "read_out" of `diagres_kernels.chunked`, fused where that pays."""
     kernels = backends.load(backend, device)
-    if hasattr(kernels, name) and terms <= _MAX_FUSED_TERMS:
+    if hasattr(kernels, name) and terms <= kernels.MAX_FUSED_TERMS:
         return getattr(kernels, name)
     return functools.partial(getattr(chunked, name), kernels)
 

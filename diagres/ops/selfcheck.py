@@ -3,7 +3,7 @@
 import importlib.metadata
 import itertools
 import platform
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -18,8 +18,8 @@ SHAPES = [(3, 67, 11), (1, 4099, 131)]
 INTERPRETER_SHAPES = [(1, 9, 3)]
 
 
-def report() -> bool:
-    """Print versions, devices and the comparisons. Return whether all of them agree."""
+def report(more: Callable[[torch.device], bool] | None = None) -> bool:
+    """Print versions, devices, the comparisons and ``more``. Return whether all of them agree."""
     print(f"python {platform.python_version()}")
     for package in ("diagres", "torch", "numpy", "numba", "triton"):
         try:
@@ -37,6 +37,7 @@ def report() -> bool:
                 continue
             for dtype in [torch.float32] if device.type == "mps" else TOLERANCES:
                 agreed &= _report_one(backend, device, dtype)
+        agreed &= more is None or more(device)
     print("\nall backends agree with the reference" if agreed else "\nMISMATCH: see above")
     return agreed
 

@@ -53,6 +53,10 @@ def samples(features: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
         _checks.tensor(name, tensor)
         if tensor.is_complex():
             raise TypeError(f"{name} must be real, got {tensor.dtype}")
+    if targets.device != features.device:
+        raise ValueError(
+            f"targets must be on {features.device} like the features, got {targets.device}"
+        )
     if features.ndim < 2 or not features.is_floating_point():
         got = f"{features.dtype} of shape {tuple(features.shape)}"
         raise ValueError(f"features must be floating-point, (samples, features); got {got}")

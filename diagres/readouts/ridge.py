@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from diagres import _checks
 from diagres._arrays import by_name, column_names, real_tensor, warn_if_reordered
 from diagres._modules import Device, placed
-from diagres._precision import full_precision
+from diagres._precision import check_can_fit, float64_home, full_precision
 from diagres._types import Array, Settings
 from diagres._warnings import PrecisionWarning, warn
 from diagres.readouts import passes
@@ -271,7 +271,7 @@ class Ridge(nn.Module):
         before = self.weight
         super()._apply(fn, recurse)
         device, dtype = self.weight.device, self.weight.dtype
-        if self.statistics and device.type not in ("mps", "meta"):
+        if self.statistics and device.type != "meta" and float64_home(device) == device:
             self.statistics = moved(self.statistics, device)
             self.search = self.search and (self.search[0].to(device), self.search[1].to(device))
         if dtype != before.dtype and self.statistics:  # the reservoir has been rounded too
@@ -308,6 +308,7 @@ class Ridge(nn.Module):
         return statistics
 
     def _samples(self, features: Array, targets: Array, notes: Notes) -> tuple[Tensor, Tensor]:
+        check_can_fit(self.weight.device)
         warn_if_reordered(features, targets)
         x = real_tensor("features", by_name("features", features, notes.input_names))
         y = real_tensor("targets", by_name("targets", targets, notes.target_names))

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from diagres import _checks
 from diagres._cache import Cache
 from diagres._modules import Device, at_least_single, generator, learned, placed
+from diagres._precision import float64_home
 from diagres._types import Array, Settings
 from diagres.ops import backends
 from diagres.ops.packed import is_untracked, packed_scan
@@ -175,14 +176,16 @@ class DiagonalReservoir(Reservoir):
             raise ValueError(f"states must have shape {expected}, got {tuple(states.shape)}")
         if self.basis is None:
             return states
-        rows = states.reshape(-1, self.hidden_size).double()
+        rows = states.reshape(-1, self.hidden_size).to(self.basis.device).double()
         factorise = functools.partial(torch.linalg.lu_factor_ex, self.basis)
-        is_constant = is_untracked(self.basis) and not self.basis.is_meta
+        # To check the cache waits for a device, which only a few rows make worth while.
+        is_worthwhile = rows.is_cpu or (len(rows) < self.hidden_size and not rows.is_meta)
+        is_constant = is_worthwhile and is_untracked(self.basis)
         lu, pivots, _ = (
             _BASIS_FACTORS.get(self, [self.basis], factorise) if is_constant else factorise()
         )
         dense = torch.linalg.lu_solve(lu, pivots, rows, left=False)
-        return dense.to(states.dtype).reshape(states.shape)
+        return dense.to(states.dtype).to(states.device).reshape(states.shape)
 
     @property
     def pairs(self) -> int:
@@ -208,8 +211,8 @@ class DiagonalReservoir(Reservoir):
         eigenvalues, weight, pairs, _ = system
         initial = None if state is None else state.to(weight.dtype)
         inputs = system.extend(inputs)
-        states = packed_scan(eigenvalues, inputs, weight, initial, pairs, reverse, self.backend)
-        return states.to(self.dtype)
+        settings = (pairs, reverse, self.backend, self.dtype)
+        return packed_scan(eigenvalues, inputs, weight, initial, *settings)
 
     def settings(self) -> Settings:
         return super().settings() | {
@@ -263,7 +266,7 @@ class DiagonalReservoir(Reservoir):
         self.input_weight = parameter(weight, dtype)
         self.register_parameter("bias", None if bias is None else parameter(bias, dtype))
         self.register_buffer(
-            "basis", None if basis is None else placed(basis, device, torch.float64)
+            "basis", None if basis is None else placed(basis, float64_home(device), torch.float64)
         )
 
     def _example(self) -> Tensor:

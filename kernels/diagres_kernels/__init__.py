@@ -8,6 +8,8 @@ from typing import Protocol
 
 from torch import Tensor
 
+NO_FLOAT64 = {"mps"}  # device types
+
 
 class Backend(Protocol):
     def scan(

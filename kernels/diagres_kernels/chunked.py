@@ -1,6 +1,6 @@
 """Reductions of the states, from chunks of any backend's scan, in bounded memory.
 
-`diagres_kernels.cpu` has fused versions with the same arguments, less the backend.
+`diagres_kernels.cpu` and `gpu` have fused versions with the same arguments, less the backend.
 """
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 from diagres_kernels import Backend
 from diagres_kernels.layout import last_valid
 
-CHUNK_ELEMENTS = 1 << 22
+CHUNK_ELEMENTS, DEVICE_CHUNK_ELEMENTS = 1 << 22, 1 << 26
 
 
 def probe(
@@ -58,5 +58,5 @@ def _after(states: Tensor, initial: Tensor, remaining: Tensor) -> Tensor:
 
 
 def _chunks(x: Tensor, width: int) -> list[slice]:
-    steps = max(1, CHUNK_ELEMENTS // (len(x) * width))
+    steps = max(1, (CHUNK_ELEMENTS if x.is_cpu else DEVICE_CHUNK_ELEMENTS) // (len(x) * width))
     return [slice(start, start + steps) for start in range(0, x.shape[1], steps)]

@@ -65,10 +65,15 @@ def lagged_product(states: Tensor, partner: Tensor, pairs: int, reverse: bool) -
     return multiply(states[:, now], conjugate(partner[:, following], pairs), pairs).sum((0, 1))
 
 
+def sent(tensor: Tensor, device: torch.device) -> Tensor:
+    """``tensor.to(device)``, which does not wait for a device. Apple's would read freed memory."""
+    return tensor.to(device, non_blocking=tensor.is_cpu and device.type != "mps")
+
+
 def last_valid(states: Tensor, initial: Tensor, lengths: Tensor | None) -> Tensor:
     """Return each sequence's state after ``lengths`` steps, which for 0 is ``initial``."""
     if lengths is None:
         return states[:, -1].clone()  # a view would keep all the states alive
-    lengths = lengths.to(states.device)
+    lengths = sent(lengths, states.device)
     index = (lengths - 1).clamp(min=0)[:, None, None].expand(-1, 1, states.shape[-1])
     return torch.where(lengths[:, None] > 0, states.gather(1, index)[:, 0], initial)

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from diagres_kernels.layout import lagged_product, multiply
+from diagres_kernels import NO_FLOAT64
+from diagres_kernels.layout import lagged_product, multiply, sent
 
 
 def scan(
@@ -21,11 +22,11 @@ def scan(
     if weight is None:
         states.copy_(x)
     else:
-        torch.matmul(x, weight, out=states)
+        torch.mm(x.flatten(0, 1), weight, out=states.flatten(0, 1))
     if initial is not None:
         states[:, 0] += multiply(eigenvalues, initial, pairs)
     # Squaring doubles the relative error, so the powers get the widest type the device has.
-    wide = eigenvalues if x.device.type == "mps" else eigenvalues.double()
+    wide = eigenvalues if x.device.type in NO_FLOAT64 else eigenvalues.double()
     _scan_in_place(wide, states, pairs)
     return states.flip(1) if reverse else states
 
@@ -53,7 +54,7 @@ def count_above(
 ) -> Tensor:
     """Count the first ``lengths`` steps at which `mixtures` exceed (groups, levels, mixtures)."""
     steps, values = forwards.shape[2], mixtures(forwards, backwards, mixing)
-    padding = torch.arange(steps, device=values.device) >= lengths.to(values.device)[:, None]
+    padding = torch.arange(steps, device=values.device) >= sent(lengths, values.device)[:, None]
     values.masked_fill_(padding[..., None, None], -torch.inf)
     levels = thresholds.unbind(1)
     return torch.stack([(values > level).sum(1, dtype=values.dtype) for level in levels], 2)

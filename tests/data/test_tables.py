@@ -110,6 +110,7 @@ def test_time_is_understood(write, content, options, expected):
             [9.5, 9.8],
         ),
         ("% year value|2021 9.5|2022 9.8", {"columns": "year"}, [2021, 2022]),
+        ("date,v|,-|2024-01-01,1|2024-01-02,2", {"columns": "v"}, [1, 2]),
         ("time,temp|s,degC|0,4.5|1,5.5", {}, [4.5, 5.5]),
         (
             "Source,Survey||country,2021,2022|A,10,11|B,20,21",

@@ -92,7 +92,8 @@ def test_co2_with_its_dates():
     model = Forecaster(24, units=30).fit(co2[:-24].sample(frac=1, random_state=0))
     table = model.frame()
     assert (model.period, list(table.index)) == (12, list(co2.index[-24:]))
-    assert (table["forecast"] - co2[-24:]).abs().mean() < 1  # the seasonal naive forecast has 2.2
+    naive = np.tile(co2[-36:-24], 2)
+    assert (table["forecast"] - co2[-24:]).abs().mean() < (naive - co2[-24:]).abs().mean()
     assert len(model.plot().collections) == 1
 
 

@@ -87,6 +87,13 @@ def test_projection_in_the_mixed_layout(backend, pairs, inputs, reverse):
     check_with_gradients(
         lambda *args: packed_scan(*args, pairs, reverse, backend.name), loop, leaves, 1e-13
     )
+    x = leaves.pop(1).detach()  # with no gradient for the input, the adjoint is only summed
+    check_with_gradients(
+        lambda values, *rest: packed_scan(values, x, *rest, pairs, reverse, backend.name),
+        lambda values, *rest: loop(values, x.cpu(), *rest),
+        leaves,
+        1e-13,
+    )
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (2, 1), (2, 1, 2, 3, 2)])
@@ -142,6 +149,9 @@ def test_half_precision_is_accumulated_in_float32(backend, dtype):
     states = diagres.scan(x.new_ones(1), x, backend=backend.name)
     assert torch.equal(states, x.float().cumsum(0).to(dtype))
     assert states[-1] > 4096
+    direct = diagres.scan(x.new_ones(1), x.detach(), backend=backend.name)
+    if not (backend.is_interpreted and dtype == torch.bfloat16):  # which it truncates
+        assert torch.equal(direct, states)
     assert torch.autograd.grad(states.sum(), x)[0][:, 0].tolist() == list(range(18, 0, -1))
 
 

@@ -6,6 +6,10 @@ from diagres_kernels.cpu.launch import adjoint, probe, read_out, scan, scan_with
 from diagres_kernels.cpu.layers import cascade
 from diagres_kernels.cpu.resources import release_memory
 
+# Beyond so many vector operations a state, matrix products on chunks beat the fused reductions.
+MAX_FUSED_TERMS = 24
+MAX_FUSED_INPUTS = 32  # of a cascade, whose projection is a plain loop
+
 __all__ = [
     "adjoint",
     "cascade",

@@ -1,5 +1,25 @@
 """The Triton backend."""
 
-from diagres_kernels.gpu.launch import INTERPRETED, adjoint, scan
+from diagres_kernels.gpu.launch import (
+    INTERPRETED,
+    MAX_FUSED_INPUTS,
+    MAX_FUSED_TERMS,
+    adjoint,
+    adjoint_sums,
+    cascade,
+    probe,
+    read_out,
+    scan,
+)
 
-__all__ = ["INTERPRETED", "adjoint", "scan"]
+__all__ = [
+    "INTERPRETED",
+    "MAX_FUSED_INPUTS",
+    "MAX_FUSED_TERMS",
+    "adjoint",
+    "adjoint_sums",
+    "cascade",
+    "probe",
+    "read_out",
+    "scan",
+]

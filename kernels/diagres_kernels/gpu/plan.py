@@ -1,53 +1,51 @@
 """How a scan is cut into programs: a pure function of the shape and the device."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 
 class Tile(NamedTuple):
-    steps: int
+    """A program holds ``runs × steps`` steps of ``columns`` columns, four in each thread."""
+
+    runs: int
+    steps: int  # a power of two
     columns: int
+    warps: int
 
 
-# One warp a program. A wide tile gives each thread a run of consecutive steps, so little of the
-# scan crosses threads. A narrow tile wastes fewer lanes on a small reservoir.
-WARPS = 1
-WIDE, NARROW = Tile(steps=8, columns=64), Tile(steps=16, columns=16)
+WALK = Tile(runs=1, steps=8, columns=128, warps=1)  # the fewest instructions
+NARROW = Tile(runs=8, steps=8, columns=16, warps=1)  # wastes no lanes on a small reservoir
+DEEP = Tile(runs=16, steps=8, columns=32, warps=4)  # fills the device from fewer columns
 
-PROGRAMS_TO_FILL = 8  # a multiprocessor; with fewer, a second read of the input pays for itself
-PROGRAMS_WHEN_SPLIT = 16
-MIN_CHUNK = 256  # steps; keeps the traffic of the carries to a few percent
+PROGRAMS_TO_FILL, PROGRAMS_WHEN_SPLIT = 8, 16  # of one warp, for each multiprocessor
+MIN_CHUNK = 64  # steps; keeps the traffic of the carries to a few percent
+SHORT = 2048  # steps that one launch takes sooner than three can start
 MAX_PROGRAMS = 2**31 - 1  # on grid axis 0; the other axes stop at 65,535 and are not used
 
 
-@dataclass(frozen=True)
-class Plan:
+class Plan(NamedTuple):
     """Each program scans one block of columns through one chunk of one sequence."""
 
     tile: Tile
-    column_blocks: int
     chunk_steps: int  # a power of two when there are several chunks
-    chunks: int
+    chunks: int = 1
 
 
-def _ceil_div(a: int, b: int) -> int:
-    return -(-a // b)
+def blocks(width: int, tile: Tile) -> int:
+    return -(-width // tile.columns)
 
 
-def one_pass(steps: int, width: int, pairs: int, tile: Tile) -> Plan:
-    """No block mixes conjugate pairs with real modes."""
-    blocks = _ceil_div(2 * pairs, tile.columns) + _ceil_div(width - 2 * pairs, tile.columns)
-    return Plan(tile, blocks, steps, 1)
-
-
-def choose(batch: int, steps: int, width: int, pairs: int, multiprocessors: int) -> Plan:
-    """Use one pass if batch × columns fills the device; otherwise split time until it does."""
-    plan = one_pass(steps, width, pairs, WIDE if width > WIDE.columns // 2 else NARROW)
-    programs = batch * plan.column_blocks
+def choose(batch: int, steps: int, width: int, multiprocessors: int) -> Plan:
+    """Take one pass if any tile fills the device; otherwise split time until one does."""
+    tile = WALK if width > WALK.columns // 2 else NARROW
+    programs, deep_programs = batch * blocks(width, tile), batch * blocks(width, DEEP)
     if programs > MAX_PROGRAMS:
         raise ValueError(f"a batch of {batch} needs {programs} programs; scan it in parts")
-    if programs >= PROGRAMS_TO_FILL * multiprocessors or steps <= 2 * MIN_CHUNK:
-        return plan
-    wanted = _ceil_div(PROGRAMS_WHEN_SPLIT * multiprocessors, programs)
+    if programs >= PROGRAMS_TO_FILL * multiprocessors:
+        return Plan(tile, steps)
+    # The fewer multiprocessors it keeps busy, the shorter the sequence must be.
+    busy = deep_programs / multiprocessors
+    if busy >= 1 or steps <= SHORT * (1 + 16 * busy):
+        return Plan(DEEP, steps)
+    wanted = -(-PROGRAMS_WHEN_SPLIT * multiprocessors // programs)
     chunk_steps = 1 << (max(MIN_CHUNK, steps // wanted).bit_length() - 1)
-    return Plan(plan.tile, plan.column_blocks, chunk_steps, _ceil_div(steps, chunk_steps))
+    return Plan(tile, chunk_steps, -(-steps // chunk_steps))

@@ -1,0 +1,61 @@
+"""Try other values of the scan's launch constants, one at a time. `throughput.py` runs this."""
+
+import importlib
+import math
+from unittest import mock
+
+import torch
+
+import diagres
+from diagres.ops import backends
+from timing import compare
+
+SHAPES = {
+    "cpu": [(1, 20_000, 64), (32, 256, 128)],
+    "cuda": [(1, 100_000, 1024), (16, 4096, 512), (8, 4096, 256), (1, 1_000_000, 32)],
+}
+
+
+def choices(device: str) -> tuple[object, dict[str, list[object]]]:
+    """The module that holds the constants, and the values to try."""
+    if backends.choose("auto", torch.device(device)) != "triton":
+        schedule = importlib.import_module("diagres_kernels.cpu.schedule")
+        return schedule, {"ELEMENTS_PER_THREAD": [1 << 18, 1 << 22]}
+    plan = importlib.import_module("diagres_kernels.gpu.plan")
+    tile = plan.Tile
+    return plan, {
+        "WALK": [tile(1, 4, 128, 1), tile(1, 16, 128, 1), tile(1, 8, 256, 2)],
+        "NARROW": [tile(4, 8, 32, 1), tile(8, 4, 16, 1)],
+        "DEEP": [tile(16, 4, 32, 4), tile(32, 8, 16, 4), tile(32, 8, 32, 8), tile(8, 8, 64, 4)],
+        "PROGRAMS_TO_FILL": [4, 16],
+        "PROGRAMS_WHEN_SPLIT": [8, 32],
+        "MIN_CHUNK": [32, 256],
+        "SHORT": [256, 8192],
+    }
+
+
+def sweep(device: str) -> list[str]:
+    """One line for each constant: its best value, by the geometric mean of forward and backward."""
+    module, values = choices(device)
+    problems = []
+    for shape in SHAPES[device]:
+        x = torch.randn(*shape[:2], shape[2] // 2, dtype=torch.complex64, device=device)
+        problems.append([(0.9 * x[0, 0].sgn()).requires_grad_(), x.requires_grad_()])
+
+    def seconds(name: str, value: object) -> float:
+        works = {
+            str(i): lambda own=own: torch.autograd.grad(diagres.scan(*own), own, own[1].detach())
+            for i, own in enumerate(problems)
+        }
+        with mock.patch.object(module, name, value):
+            return math.prod(compare(works, device, rounds=3).values()) ** (1 / len(works))
+
+    lines = []
+    for name, others in values.items():
+        current = getattr(module, name)
+        times = {value: seconds(name, value) for value in [current, *others]}
+        best = min(times, key=times.__getitem__)
+        lines.append(
+            f"- {name}: best {best}, {times[current] / times[best]:.2f}× as fast as {current}"
+        )
+    return lines
