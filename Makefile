@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test wheel bench
+.PHONY: demo test wheel site bench
 
 demo: .venv/installed-examples
 	$(BIN)/python scripts/quickstart.py
@@ -16,6 +16,9 @@ test: .venv/installed-dev
 # The wheel goes outside the checkout, and borrows only its dependencies from .venv.
 wheel: .venv/installed-dev
 	$(BIN)/python scripts/check_wheel.py
+
+site: .venv/installed-dev
+	$(BIN)/mkdocs build --strict
 
 bench: .venv/installed-bench
 	$(BIN)/python benchmarks/speed.py

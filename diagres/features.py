@@ -50,20 +50,54 @@ class FeatureMap(nn.Module):
 
 
 class Square(FeatureMap):
-    """The states and their squares: twice as many features."""
+    """The states and their squares: twice as many features.
+
+    Args:
+        size: the width of the states.
+        gain: scales the states.
+        seed: of the random offsets and mixing.
+        device: of the weights.
+        dtype: of the weights.
+
+    Examples:
+        >>> Square(1)(torch.tensor([3.0]))
+        tensor([3., 9.])
+    """
 
     def forward(self, states: Tensor) -> Tensor:
+        """Return (..., 2 × size).
+
+        Args:
+            states: (..., size).
+        """
         scaled = self.gain * states
         return torch.cat([scaled, scaled.square()], -1)
 
 
 class Tanh(FeatureMap):
-    """``tanh(gain·h + offset)``. The random offset brings in the even powers."""
+    """``tanh(gain·h + offset)``. The random offset brings in the even powers.
+
+    Args:
+        size: the width of the states.
+        gain: scales the states.
+        seed: of the random offsets and mixing.
+        device: of the weights.
+        dtype: of the weights.
+
+    Examples:
+        >>> Tanh(5)(torch.ones(2, 5)).shape
+        torch.Size([2, 5])
+    """
 
     default_gain = 0.5
     offset: Tensor
 
     def forward(self, states: Tensor) -> Tensor:
+        """Return features shaped like the states.
+
+        Args:
+            states: (..., size).
+        """
         return torch.add(self.offset, states, alpha=self.gain).tanh_()
 
     def _draw(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
@@ -74,11 +108,27 @@ class Mixed(Tanh):
     """`Tanh` after a random orthogonal circulant matrix, which costs O(N log N) by FFT.
 
     Every feature then sees every mode, as with a dense random matrix.
+
+    Args:
+        size: the width of the states.
+        gain: scales the states.
+        seed: of the random offsets and mixing.
+        device: of the weights.
+        dtype: of the weights.
+
+    Examples:
+        >>> Mixed(5)(torch.ones(2, 5)).shape
+        torch.Size([2, 5])
     """
 
     kernel: Tensor
 
     def forward(self, states: Tensor) -> Tensor:
+        """Return features shaped like the states.
+
+        Args:
+            states: (..., size).
+        """
         if not states.numel():  # which the FFT refuses
             return states
         response = torch.fft.rfft(self.kernel.to(at_least_single(states.dtype)))

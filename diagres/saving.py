@@ -67,6 +67,9 @@ def save(model: nn.Module, path: str | os.PathLike[str], *, statistics: bool | N
         path: the file, by convention ending in ``.safetensors``.
         statistics: also write the readout's O(F²) statistics, so that ``partial_fit`` can resume.
             By default they are written only while they hold data that has not been solved.
+
+    Examples:
+        >>> save(diagres.DiagonalReservoir(1, 10), "reservoir.safetensors")
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"save takes (model, path), got {type(model).__name__} as the model")
@@ -107,7 +110,20 @@ def save(model: nn.Module, path: str | os.PathLike[str], *, statistics: bool | N
 
 
 def load(path: str | os.PathLike[str], device: Device = "cpu") -> Model:
-    """Read a model that `save` wrote. A damaged, foreign or newer file raises ValueError."""
+    """Read a model that `save` wrote. A damaged, foreign or newer file raises ValueError.
+
+    Args:
+        path: the file.
+        device: to put the model on.
+
+    Returns:
+        The model, of the class that was saved.
+
+    Examples:
+        >>> save(diagres.DiagonalReservoir(1, 10), "reservoir.safetensors")
+        >>> load("reservoir.safetensors")
+        DiagonalReservoir(1, 10)
+    """
     Path(path).open("rb").close()  # for Python's own errors about the path
     try:
         with safetensors.safe_open(path, "pt") as file:

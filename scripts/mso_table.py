@@ -2,7 +2,7 @@
 
 python scripts/mso_table.py                  # the paper's grid
 python scripts/mso_table.py --protocol wide  # alpha down to 1e-26
-python scripts/mso_table.py --printed        # the noisy golden spectrum as the paper prints it
+python scripts/mso_table.py --methods noisy_golden exactly_printed --first-task 10
 """
 
 import argparse
@@ -71,7 +71,9 @@ def build(method: str, leak: float, radius: float, seed: int) -> diagres.Reservo
     return dense if method == "normal" else diagres.DiagonalReservoir.from_dense(dense)
 
 
-def search_errors(job: tuple[str, int], protocol: str, tasks: range = range(1, 13)) -> list[float]:
+def search_errors(
+    job: tuple[str, int], protocol: str, tasks: range = range(1, 13), solver: str = "qr"
+) -> list[float]:
     """Search the grid for one method and seed; return the test RMSE of each task."""
     method, seed = job
     reservoirs = {pair: build(method, *pair, seed) for pair in itertools.product(GRID, GRID)}
@@ -85,6 +87,7 @@ def search_errors(job: tuple[str, int], protocol: str, tasks: range = range(1, 1
         splits=(100, 400, 700),
         alphas=[10.0**exponent for exponent in range(SMALLEST_ALPHA_EXPONENT[protocol], 1)],
         input_scalings=(0.01, 0.1, 1.0),
+        solver=solver,
     )
     series = (diagres.data.mso(1001, oscillators) for oscillators in tasks)
     return [search(values[:-1], values[1:]).test_rmse for values in series]
@@ -94,20 +97,28 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--protocol", choices=SMALLEST_ALPHA_EXPONENT, default="paper")
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--printed", action="store_true", help="Algorithm 3 as printed")
+    parser.add_argument("--methods", nargs="+", choices=METHODS + PRINTED, default=METHODS)
+    parser.add_argument("--solver", choices=["qr", "cholesky"], default="qr")
+    parser.add_argument("--first-task", type=int, default=1)
     options, start = parser.parse_args(), time.perf_counter()
-    methods = PRINTED if options.printed else METHODS
+    methods, tasks = options.methods, range(options.first_task, 13)
     jobs = list(itertools.product(methods, range(options.seeds)))
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(torch.get_num_threads(), context, torch.set_num_threads, (1,)) as pool:
-        results = pool.map(functools.partial(search_errors, protocol=options.protocol), jobs)
+        results = pool.map(
+            functools.partial(
+                search_errors, protocol=options.protocol, tasks=tasks, solver=options.solver
+            ),
+            jobs,
+        )
         errors = np.reshape(list(tqdm(results, total=len(jobs))), (len(methods), options.seeds, -1))
 
     table = errors.mean(1).T
-    if options.printed:
-        print("| Task | " + " | ".join(PRINTED) + " |\n|---|---|---|")
-        for task, values in enumerate(table, 1):
-            print(f"| MSO{task} | {values[0]:.1e} | {values[1]:.1e} |")
+    if methods != METHODS or options.first_task > 1:  # with the standard error over the seeds
+        print("| Task | " + " | ".join(methods) + " |\n" + "|---" * (len(methods) + 1) + "|")
+        spread = errors.std(1, ddof=1).T / options.seeds**0.5
+        for task, *pairs in zip(tasks, table, spread, strict=True):
+            print(f"| MSO{task} |", *(f"{a:.1e} ± {b:.0e} |" for a, b in zip(*pairs, strict=True)))
         return
     print("| Task | " + " | ".join(METHODS) + " |\n" + "|---" * 7 + "|")
     for task, row in enumerate(zip(table, PAPER, strict=True), 1):

@@ -1,9 +1,6 @@
-"""The project as a whole: its imports, its documents and its scripts."""
+"""The project as a whole: its extras, its scripts and its benchmarks."""
 
 import ctypes
-import doctest
-import importlib
-import inspect
 import json
 import os
 import re
@@ -14,52 +11,13 @@ import pytest
 
 import diagres
 from scripts import mso_table, tune_spectrum
-from tests.helpers import ROOT, run_python
-
-SOURCES = sorted((ROOT / "diagres").rglob("*.py"))
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+from tests.helpers import run_python
 
 
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="'plot' extra"):
         diagres.analysis.plot_memory([1.0])
-
-
-@pytest.mark.parametrize(
-    "path", [p for p in SOURCES if ">>>" in p.read_text("utf-8")], ids=lambda p: p.stem
-)
-def test_docstring_examples(path, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    name = ".".join(path.relative_to(ROOT).with_suffix("").parts)
-    failed, attempted = doctest.testmod(importlib.import_module(name))
-    assert (failed, attempted > 0) == (0, True)
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-@pytest.mark.filterwarnings("ignore:::lightning", "ignore:::reservoirpy")
-def test_code_blocks_run_and_links_resolve(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    text, namespace = page.read_text("utf-8"), {}
-    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(block, namespace)
-    for target in re.findall(r"\]\(([^)#]+)[^)]*\)", text):
-        assert (page.parent / target).exists(), target
-
-
-def test_api_reference_lists_exactly_what_is_public():
-    rows = [
-        line for line in (ROOT / "docs/api.md").read_text("utf-8").splitlines() if line[:2] == "| "
-    ]
-    first_cells = "".join(row.split("|")[1] for row in rows)
-    modules = {name for name in diagres.__all__ if inspect.ismodule(getattr(diagres, name))}
-    assert set(diagres.__all__) - modules <= set(re.findall(r"`(\w+)", first_cells))
-    for package in ("analysis", "baselines", "data", "lightning"):
-        cells = "".join(
-            row.split("|")[2] for row in rows if row.startswith(f"| `diagres.{package}`")
-        )
-        public = importlib.import_module(f"diagres.{package}").__all__
-        assert set(re.findall(r"`(\w+)`", cells)) == set(public)
 
 
 def test_the_memory_guard_asks_windows(monkeypatch):

@@ -22,6 +22,19 @@ def delay_capacity(
     """Carroll's delay capacity: ``Σ |autocorrelation|`` of the whitened states, averaged over lags.
 
     The lags are 1 to ``max_lag``. Delayed states use the whitening of the undelayed ones.
+
+    Args:
+        reservoir: any of diagres's reservoirs.
+        inputs: (time, input_size).
+        washout: steps at the start that only warm the reservoir up.
+
+    Returns:
+        A number from 0 to the number of units.
+
+    Examples:
+        >>> reservoir = diagres.DiagonalReservoir(1, 10, seed=0, dtype=torch.float64)
+        >>> round(delay_capacity(reservoir, diagres.data.mso(900, 1), washout=400), 1)
+        1.3
     """
     states = _states(reservoir, inputs, washout, _checks.integer("max_lag", max_lag) + 2)
     states = states - states[max_lag:].mean(0)
@@ -39,6 +52,19 @@ def covariance_rank(
     """The numerical rank of ``ΩᵀΩ``, for Ω = [states, their squares, 1]: at most 2N + 1.
 
     With ``squares=False`` Ω is the states alone.
+
+    Args:
+        reservoir: any of diagres's reservoirs.
+        inputs: (time, input_size).
+        washout: steps at the start that only warm the reservoir up.
+
+    Returns:
+        The rank.
+
+    Examples:
+        >>> reservoir = diagres.DiagonalReservoir(1, 10, seed=0, dtype=torch.float64)
+        >>> covariance_rank(reservoir, diagres.data.mso(900, 1), 400, squares=False)
+        2
     """
     omega = _states(reservoir, inputs, washout, 1)
     if squares:
@@ -58,6 +84,21 @@ def consistency(
 
     It is the squared correlation between the response from zero and from a random state, averaged
     over replicas and over a fitted ESN's outputs or a reservoir's units.
+
+    Args:
+        model: a reservoir or a fitted `ESN`.
+        inputs: (time, input_size).
+        washout: steps at the start that only warm the reservoir up.
+        replicas: runs from random states.
+        seed: of the random draws; None follows `torch.manual_seed`.
+
+    Returns:
+        A number from 0 to 1.
+
+    Examples:
+        >>> reservoir = diagres.DiagonalReservoir(1, 10, seed=0, dtype=torch.float64)
+        >>> round(consistency(reservoir, diagres.data.mso(400)), 3)
+        1.0
     """
     model = systems.in_float64(model)
     drive = systems.series("inputs", inputs, model.input_size, washout, 2)
@@ -79,6 +120,20 @@ def lyapunov_exponent(
 
     A twin of the state is kept a tiny distance away, and both get the same noise. It is -inf if
     the perturbation vanishes altogether.
+
+    Args:
+        reservoir: any of diagres's reservoirs.
+        inputs: (time, input_size).
+        washout: steps at the start that only warm the reservoir up.
+        seed: of the random draws; None follows `torch.manual_seed`.
+
+    Returns:
+        The exponent, in natural logarithms.
+
+    Examples:
+        >>> reservoir = diagres.DiagonalReservoir(1, 10, seed=0, dtype=torch.float64)
+        >>> round(lyapunov_exponent(reservoir, diagres.data.mso(900)), 1)  # log(0.9)
+        -0.1
     """
     reservoir = systems.in_float64(reservoir)
     drive = systems.series("inputs", inputs, reservoir.input_size, washout)

@@ -40,7 +40,15 @@ def memory_curve(
     - "empirical": a readout fitted with ``alpha`` on ``samples`` steps, and scored on as many
       others. The reservoir runs in its own precision, which limits what can be recovered.
 
-    Example:
+    Args:
+        reservoir: any of diagres's reservoirs.
+        method: one of the above.
+        seed: of the random draws; None follows `torch.manual_seed`.
+
+    Returns:
+        (max_lag,).
+
+    Examples:
         >>> from diagres import DiagonalReservoir
         >>> round(float(memory_curve(DiagonalReservoir(1, 20, seed=0), 500).sum()), 6)
         20.0
@@ -70,7 +78,21 @@ def memory_curve(
 def memory_capacity(
     reservoir: Reservoir, max_lag: int | None = None, method: str = "exact"
 ) -> float:
-    """Sum the memory curve. Over all lags the exact sum is the number of poles, N at most."""
+    """Sum the memory curve. Over all lags the exact sum is the number of poles, N at most.
+
+    Args:
+        reservoir: any of diagres's reservoirs.
+        max_lag: the number of lags.
+        method: as in `memory_curve`.
+
+    Returns:
+        The sum.
+
+    Examples:
+        >>> reservoir = diagres.DiagonalReservoir(1, 10, seed=0, dtype=torch.float64)
+        >>> round(memory_capacity(reservoir))
+        10
+    """
     if max_lag is not None:
         return float(memory_curve(reservoir, max_lag, method).sum())
     if method != "exact":
@@ -80,7 +102,20 @@ def memory_capacity(
 
 
 def fisher_memory_curve(reservoir: Reservoir, max_lag: int) -> Tensor:
-    """The Fisher information about ``u[t - lag]``, under unit white noise in every unit."""
+    """The Fisher information about ``u[t - lag]``, under unit white noise in every unit.
+
+    Args:
+        reservoir: a linear reservoir with one input.
+        max_lag: the number of lags.
+
+    Returns:
+        (max_lag,), in float64.
+
+    Examples:
+        >>> reservoir = diagres.DiagonalReservoir(1, 10, seed=0, dtype=torch.float64)
+        >>> fisher_memory_curve(reservoir, 30).shape
+        torch.Size([30])
+    """
     weight, source, _ = systems.linear_system(reservoir)
     noise = systems.stationary_covariance(weight, torch.ones_like(source).diag())
     response = systems.impulse_response(weight, source, _checks.integer("max_lag", max_lag))

@@ -40,10 +40,23 @@ def predicted_error(
     """Predict the training and test error, averaged over the noise.
 
     Args:
-        train, test: (inputs, targets), one of each a step. Both run from zero with ``washout``.
+        reservoir: a linear reservoir with one input.
+        train: (inputs, targets), one of each a step. Both run from zero with ``washout``.
+        test: (inputs, targets), one of each a step. Both run from zero with ``washout``.
         noise: its standard deviation; by default the reservoir's own.
+        washout: steps at the start that only warm the reservoir up.
         method: "fixed_point" holds for any given W (Corollaries 1 and 2). "invariant" is the closed
             form for a W such as "orthogonal" or "gaussian" (Corollaries 3 and 4).
+
+    Returns:
+        The mean squared errors of training and test.
+
+    Examples:
+        >>> reservoir = diagres.DenseReservoir(1, 10, "orthogonal", noise=0.1, seed=0)
+        >>> x = diagres.data.mso(201)
+        >>> train, test = predicted_error(reservoir, (x[:100], x[1:101]), (x[100:200], x[101:]))
+        >>> train > 0 and test > 0
+        True
     """
     _checks.choice("method", method, ("fixed_point", "invariant"))
     weight, source, _ = systems.linear_system(reservoir)
@@ -73,7 +86,21 @@ def predicted_error(
 
 
 def invariant_memory_curve(reservoir: Reservoir, max_lag: int, samples: int) -> Tensor:
-    """The paper's memory curve for invariant W: ``tr(W^lag (W^lag)ᵀ S₀⁻¹) / (n·(1 - c))``."""
+    """The paper's memory curve for invariant W: ``tr(W^lag (W^lag)ᵀ S₀⁻¹) / (n·(1 - c))``.
+
+    Args:
+        reservoir: a linear reservoir with one input.
+        max_lag: the number of lags.
+        samples: the training steps T, in c = n / T.
+
+    Returns:
+        (max_lag,), in float64.
+
+    Examples:
+        >>> reservoir = diagres.DenseReservoir(1, 10, "orthogonal", seed=0)
+        >>> invariant_memory_curve(reservoir, 5, samples=100).shape
+        torch.Size([5])
+    """
     weight, source, _ = systems.linear_system(reservoir)
     units, identity = len(source), torch.ones_like(source).diag()
     _checks.integer("samples", samples, units + 1)
@@ -85,7 +112,21 @@ def invariant_memory_curve(reservoir: Reservoir, max_lag: int, samples: int) -> 
 
 
 def delay_kernel(inputs: Array, targets: Array, max_lag: int, alpha: float = 0.0) -> Tensor:
-    """Regress the targets on the last ``max_lag`` inputs: b in ``r[t] ≈ Σ b[k]·u[t-k]``."""
+    """Regress the targets on the last ``max_lag`` inputs: b in ``r[t] ≈ Σ b[k]·u[t-k]``.
+
+    Args:
+        inputs: (time,).
+        targets: (time,).
+        alpha: the ridge penalty.
+
+    Returns:
+        b, (max_lag,).
+
+    Examples:
+        >>> x = diagres.data.delay_recall(600)[0]
+        >>> int(delay_kernel(x, x.roll(2), 5).argmax())
+        2
+    """
     needed = 2 * _checks.integer("max_lag", max_lag)
     drive, goal = (
         systems.series("inputs", inputs, 1, 0, needed),
@@ -100,6 +141,13 @@ def best_radius(kernel: Array) -> float:
     """The radius σ of an orthogonal W that minimises the error bound ``bᵀD⁻¹b`` (Remark 7).
 
     ``D[k] = (1 - σ²)·σ^2k``, so late taps weigh heavily: cut ``kernel`` where it turns to noise.
+
+    Returns:
+        σ, between 0 and 1.
+
+    Examples:
+        >>> 0 < best_radius([1.0, 0.5, 0.25]) < 1
+        True
     """
     taps = systems.series("kernel", kernel, 1)[:, 0]
     if not taps.any():

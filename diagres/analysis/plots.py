@@ -20,7 +20,18 @@ if TYPE_CHECKING:
 
 
 def plot_spectrum(model: Reservoir | ESN, ax: "Axes | None" = None) -> "Axes":
-    """Draw the eigenvalues on the unit disc; for a fitted ESN, sized by their readout weight."""
+    """Draw the eigenvalues on the unit disc; for a fitted ESN, sized by their readout weight.
+
+    Args:
+        model: a reservoir or a fitted `ESN`.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = plot_spectrum(diagres.DiagonalReservoir(1, 50))
+    """
     model, areas = systems.in_float64(model), None
     if isinstance(model, ESN):
         if model.features is not None:
@@ -50,7 +61,18 @@ def plot_spectrum(model: Reservoir | ESN, ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_memory(curves: Tensor | Mapping[str, Tensor], ax: "Axes | None" = None) -> "Axes":
-    """Draw one memory curve, or several by name. The legend gives each one's sum."""
+    """Draw one memory curve, or several by name. The legend gives each one's sum.
+
+    Args:
+        curves: one curve, (lags,), or several by name.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = plot_memory({"a": torch.tensor([1.0, 0.9, 0.2])})
+    """
     ax = _axes(ax)
     for name, curve in (curves if isinstance(curves, Mapping) else {"memory": curves}).items():
         ax.plot(_array(curve), label=f"{name} (Σ = {_array(curve).sum():.1f})")
@@ -67,7 +89,20 @@ def plot_forecast(
     start: int = 0,
     forecast_start: int | None = None,
 ) -> "Axes":
-    """Draw the truth from step ``start``, and one forecast or several by name over or after it."""
+    """Draw the truth from step ``start``, and one forecast or several by name over or after it.
+
+    Args:
+        truth: (time,) or (time, features).
+        forecasts: one forecast, or several by name.
+        ax: the axes to draw on; by default those of a new figure.
+        forecast_start: the step of the forecasts' first value; by default ``start``.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = plot_forecast([1, 2, 3], [4, 5], forecast_start=3)
+    """
     ax, first = _axes(ax), start if forecast_start is None else forecast_start
     true = _array(truth)
     ax.plot(start + np.arange(len(true)), true, color="0.65", linewidth=2.5, label="truth")
@@ -81,7 +116,19 @@ def plot_forecast(
 
 
 def plot_alpha_search(model: Ridge | ESN | SequenceClassifier, ax: "Axes | None" = None) -> "Axes":
-    """Draw the error that each alpha scored in the last fit of a `Ridge`, ESN or classifier."""
+    """Draw the error that each alpha scored in the last fit of a `Ridge`, ESN or classifier.
+
+    Args:
+        model: a model that was fitted with several alphas.
+        ax: the axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> x = torch.randn(50, 3)
+        >>> ax = plot_alpha_search(diagres.Ridge(3, 1).fit(x, x.sum(1) + torch.randn(50)))
+    """
     readout = model if isinstance(model, Ridge) else model.readout
     if readout.search is None:
         raise ValueError("there was no search: fit with alpha='auto' or a sequence of alphas")

@@ -43,7 +43,7 @@ def nrmse(predictions: Data, targets: Data, lengths: Lengths | None = None) -> f
     Returns:
         0 if the predictions are perfect, 1 for the targets' mean, infinity if any is not finite.
 
-    Example:
+    Examples:
         >>> nrmse([1.0, 1.0, 7.0], [0.0, 2.0, float("nan")])
         1.0
     """
@@ -109,9 +109,23 @@ def grid_search(
 
     Args:
         reservoirs: the candidates, under any keys.
+        inputs: (time, input_size).
+        targets: (time, outputs).
         splits: the steps at which training, validation and test begin in the one series.
+        alphas: the penalties to try.
         input_scalings: factors on each reservoir's input weights; it must be linear and unbiased.
         solver: "qr", or "cholesky" to work from the Gram matrix.
+
+    Returns:
+        The best key, input scaling and alpha on validation data, with their errors.
+
+    Examples:
+        >>> reservoir = diagres.DiagonalReservoir(1, 10, seed=0, dtype=torch.float64)
+        >>> x = diagres.data.mso(601, 1)
+        >>> options = {"splits": (200, 400, 500), "alphas": [1e-8, 1]}
+        >>> best = grid_search({"a": reservoir}, x[:-1], x[1:], **options)
+        >>> best.test_rmse < 1e-6
+        True
     """
     kind = Factor if _checks.choice("solver", solver, ("qr", "cholesky")) == "qr" else Moments
     grid = [

@@ -15,7 +15,20 @@ from diagres.reservoirs.base import Scaling, draw_input_weight
 def leaky_reservoir(
     input_size: int, hidden_size: int, leak_rate: float = 0.3, **options: Any
 ) -> DenseReservoir:
-    """The leaky tanh ESN, with sparse uniform weights. ``leak_rate=1`` is the fully leaky one."""
+    """The leaky tanh ESN, with sparse uniform weights. ``leak_rate=1`` is the fully leaky one.
+
+    Args:
+        input_size: inputs at each step.
+        hidden_size: units, which is the width of the states.
+        **options: further arguments of `DenseReservoir`.
+
+    Returns:
+        A `DenseReservoir`.
+
+    Examples:
+        >>> leaky_reservoir(1, 30, seed=0)(torch.ones(7, 1))[0].shape
+        torch.Size([7, 30])
+    """
     defaults: dict[str, Any] = {"topology": "uniform", "connectivity": 0.1, "activation": "tanh"}
     options = defaults | options
     return DenseReservoir(input_size, hidden_size, leak_rate=leak_rate, **options)
@@ -29,6 +42,25 @@ class ChaoticReservoir(Reservoir):
     - ``ζ ← refractory_decay·ζ - refractoriness·x + threshold``
 
     The carried state is [x, ξ, η, ζ].
+
+    Args:
+        input_size: inputs at each step.
+        hidden_size: units, which is the width of the states.
+        input_decay: of ξ.
+        feedback_decay: of η.
+        refractory_decay: of ζ.
+        refractoriness: how strongly a neuron's output inhibits it.
+        threshold: a constant drive.
+        spectral_radius: the largest modulus of the recurrent weights' eigenvalues.
+        connectivity: the share of the recurrent weights that are not zero.
+        input_scaling: input weights are uniform in ± this.
+        seed: of the random draws; None follows `torch.manual_seed`.
+        device: of the weights.
+        dtype: of the weights.
+
+    Examples:
+        >>> ChaoticReservoir(1, 30, seed=0)(torch.ones(7, 1))[0].shape
+        torch.Size([7, 30])
     """
 
     weight: Tensor

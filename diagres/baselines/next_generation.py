@@ -17,6 +17,15 @@ class NextGenerationReservoir(Reservoir):
 
     Use it with ``ESN(..., increment=True)`` to predict the change from one step to the next. The
     carried state is [monomials, recent inputs], and it needs ``(delays - 1)·stride`` of washout.
+
+    Args:
+        input_size: inputs at each step.
+        device: of the states.
+        dtype: of the states.
+
+    Examples:
+        >>> NextGenerationReservoir(1, delays=2)(torch.ones(7, 1))[0].shape
+        torch.Size([7, 5])
     """
 
     one: Tensor

@@ -22,6 +22,22 @@ class LiquidStateMachine(Reservoir):
 
     The states are the traces; the carried state is [trace, v, spikes]. A fifth of the neurons
     inhibit, strongly enough to balance the rest. Spikes pass no gradient.
+
+    Args:
+        input_size: inputs at each step.
+        hidden_size: units, which is the width of the states.
+        membrane_decay: of the potential v.
+        trace_decay: of the filtered spikes.
+        spectral_radius: the largest modulus of the recurrent weights' eigenvalues.
+        connectivity: the share of the recurrent weights that are not zero.
+        input_scaling: input weights are uniform in ± this.
+        seed: of the random draws; None follows `torch.manual_seed`.
+        device: of the weights.
+        dtype: of the weights.
+
+    Examples:
+        >>> LiquidStateMachine(1, 30, seed=0)(torch.ones(7, 1))[0].shape
+        torch.Size([7, 30])
     """
 
     weight: Tensor

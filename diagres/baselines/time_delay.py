@@ -17,6 +17,21 @@ class TimeDelayReservoir(Reservoir):
     Each masked input is held for N samples of the node, which are the states. The loop is one
     sample longer, so each virtual node hears its neighbour. ``input_weight`` is the mask. The
     carried state is [the last N samples, the one before them].
+
+    Args:
+        input_size: inputs at each step.
+        hidden_size: units, which is the width of the states.
+        feedback_gain: of the delayed sample.
+        inertia: how much of the last sample stays.
+        offset: a constant inside the tanh.
+        input_scaling: input weights are uniform in ± this.
+        seed: of the random draws; None follows `torch.manual_seed`.
+        device: of the weights.
+        dtype: of the weights.
+
+    Examples:
+        >>> TimeDelayReservoir(1, 30)(torch.ones(7, 1))[0].shape
+        torch.Size([7, 30])
     """
 
     input_weight: Tensor

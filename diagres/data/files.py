@@ -63,7 +63,7 @@ def read_table(
         A float64 frame indexed by time, or by (series, time) if the file stacks several series.
         Time is dates, the file's own numbers, or else the row's position.
 
-    Example:
+    Examples:
         >>> import pathlib
         >>> _ = pathlib.Path("sales.csv").write_text("year,sales\\n2024,$12\\n2023,$10\\nTotal,$22")
         >>> read_table("sales.csv")["sales"].to_dict()
@@ -130,7 +130,7 @@ def read_series(
     Returns:
         A float64 tensor, (time, features).
 
-    Example:
+    Examples:
         >>> import pathlib
         >>> _ = pathlib.Path("rain.csv").write_text("day;rain\\n1;0,5\\n2;-999\\n3;1,5")
         >>> read_series("rain.csv", missing=-999, fill="interpolate").tolist()

@@ -18,7 +18,19 @@ Point = tuple[float, float, float]
 
 
 def mso(steps: int, oscillators: int = 5) -> Tensor:
-    """Multiple superimposed oscillators: the sum of up to 12 sines."""
+    """Multiple superimposed oscillators: the sum of up to 12 sines.
+
+    Args:
+        steps: the length of the series.
+        oscillators: how many sines, from 1 to 12.
+
+    Returns:
+        (steps, 1), in float64.
+
+    Examples:
+        >>> mso(100).shape
+        torch.Size([100, 1])
+    """
     if _checks.integer("oscillators", oscillators) > len(MSO_FREQUENCIES):
         raise ValueError(f"oscillators must be at most {len(MSO_FREQUENCIES)}, got {oscillators}")
     time = np.arange(_checks.integer("steps", steps))[:, None]
@@ -26,7 +38,20 @@ def mso(steps: int, oscillators: int = 5) -> Tensor:
 
 
 def mackey_glass(steps: int, delay: int = 17, seed: int | None = 0) -> Tensor:
-    """``x' = 0.2·x(t - delay) / (1 + x(t - delay)¹⁰) - 0.1·x``, sampled once a time unit."""
+    """``x' = 0.2·x(t - delay) / (1 + x(t - delay)¹⁰) - 0.1·x``, sampled once a time unit.
+
+    Args:
+        steps: the length of the series.
+        delay: in time units; 17 is mildly chaotic.
+        seed: of the initial history.
+
+    Returns:
+        (steps, 1), in float64.
+
+    Examples:
+        >>> mackey_glass(100).shape
+        torch.Size([100, 1])
+    """
     substeps = 10
     lag, dt = _checks.integer("delay", delay) * substeps, 1 / substeps
     x = [1.2 + 0.1 * generator(seed).uniform(-1, 1)] * (lag + 1)
@@ -37,7 +62,20 @@ def mackey_glass(steps: int, delay: int = 17, seed: int | None = 0) -> Tensor:
 
 
 def lorenz(steps: int, dt: float = 0.02, seed: int | None = 0) -> Tensor:
-    """The Lorenz system (10, 28, 8/3): columns x, y and z."""
+    """The Lorenz system (10, 28, 8/3): columns x, y and z.
+
+    Args:
+        steps: the length of the series.
+        dt: the time between steps.
+        seed: of the starting point.
+
+    Returns:
+        (steps, 3), in float64.
+
+    Examples:
+        >>> lorenz(100).shape
+        torch.Size([100, 3])
+    """
 
     def velocity(x: float, y: float, z: float) -> Point:
         return 10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z
@@ -46,7 +84,20 @@ def lorenz(steps: int, dt: float = 0.02, seed: int | None = 0) -> Tensor:
 
 
 def rossler(steps: int, dt: float = 0.3, seed: int | None = 0) -> Tensor:
-    """The Rössler system (0.2, 0.2, 5.7): columns x, y and z."""
+    """The Rössler system (0.2, 0.2, 5.7): columns x, y and z.
+
+    Args:
+        steps: the length of the series.
+        dt: the time between steps.
+        seed: of the starting point.
+
+    Returns:
+        (steps, 3), in float64.
+
+    Examples:
+        >>> rossler(100).shape
+        torch.Size([100, 3])
+    """
 
     def velocity(x: float, y: float, z: float) -> Point:
         return -y - z, x + 0.2 * y, 0.2 + z * (x - 5.7)
@@ -60,6 +111,18 @@ def narma(steps: int, order: int = 10, seed: int | None = 0) -> tuple[Tensor, Te
     ``y[t+1] = a·y[t] + b·y[t]·Σ y[t-i] + 1.5·u[t-order+1]·u[t] + c``, with (a, b, c) as usual:
     (0.3, 0.05, 0.1); at order 20, (0.3, 0.05, 0.01) inside a tanh; at order 30, (0.2, 0.04, 0.001).
     The system diverges now and then; such inputs are drawn again.
+
+    Args:
+        steps: the length of the series.
+        order: 10, 20 or 30.
+        seed: of the random draws; None follows `torch.manual_seed`.
+
+    Returns:
+        The inputs and the targets, each (steps, 1).
+
+    Examples:
+        >>> [part.shape for part in narma(100)]
+        [torch.Size([100, 1]), torch.Size([100, 1])]
     """
     steps, order = _checks.integer("steps", steps), _checks.integer("order", order)
     rng, (a, b, c) = generator(seed), _NARMA.get(order, _NARMA[10])
@@ -79,7 +142,20 @@ def narma(steps: int, order: int = 10, seed: int | None = 0) -> tuple[Tensor, Te
 
 
 def delay_recall(steps: int, delay: int = 20, seed: int | None = 0) -> tuple[Tensor, Tensor]:
-    """White-noise inputs, and the same inputs ``delay`` steps later (NaN before that)."""
+    """White-noise inputs, and the same inputs ``delay`` steps later (NaN before that).
+
+    Args:
+        steps: the length of the series.
+        seed: of the random draws; None follows `torch.manual_seed`.
+
+    Returns:
+        The inputs and the targets, each (steps, 1).
+
+    Examples:
+        >>> inputs, targets = delay_recall(100, delay=3)
+        >>> bool(targets[3] == inputs[0])
+        True
+    """
     inputs = generator(seed).standard_normal((_checks.integer("steps", steps), 1))
     waiting = np.full((_checks.integer("delay", delay, 0), 1), np.nan)
     return torch.from_numpy(inputs), torch.from_numpy(np.concatenate([waiting, inputs])[:steps])

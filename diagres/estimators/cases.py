@@ -93,7 +93,7 @@ class ReservoirFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Pool
     Attributes:
         features_: the fitted torch module, which `diagres.save` can write.
 
-    Example:
+    Examples:
         >>> ReservoirFeatures(mixtures=10, random_state=0).fit_transform(np.eye(30)).shape
         (30, 960)
     """
@@ -187,7 +187,7 @@ class ReservoirClassifier(ClassifierMixin, _PooledRidge):
         alpha_: the chosen penalty, for weights whose mean is 1.
         features_: the fitted torch module, which `diagres.save` can write.
 
-    Example:
+    Examples:
         >>> waves = [np.sin((0.2, 0.9)[i % 2] * np.arange(50 + i)) for i in range(12)]
         >>> model = ReservoirClassifier(random_state=0).fit(waves[:10], ["slow", "fast"] * 5)
         >>> model.predict(waves[10:]).tolist()
@@ -250,7 +250,7 @@ class ReservoirRegressor(RegressorMixin, _PooledRidge):
         alpha_: each output's chosen penalty, for weights whose mean is 1.
         features_: the fitted torch module, which `diagres.save` can write.
 
-    Example:
+    Examples:
         >>> rates = np.linspace(0.2, 1.0, 41)
         >>> waves = np.sin(rates[:, None] * np.arange(100))
         >>> model = ReservoirRegressor(random_state=0).fit(waves[::2], rates[::2])

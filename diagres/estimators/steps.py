@@ -55,7 +55,7 @@ class ESNRegressor(RegressorMixin, BaseEstimator):
         spectral_radius_: the radius that was used.
         washout_: the washout that was used.
 
-    Example:
+    Examples:
         >>> wave = np.sin(0.2 * np.arange(600))[:, None]
         >>> model = ESNRegressor(random_state=0).fit(wave[:499], wave[1:500])
         >>> bool(np.abs(model.generate(wave[:500], 100) - wave[500:]).max() < 1e-3)

@@ -43,7 +43,7 @@ class Forecaster(nn.Module):
         units: of the closed-loop model's reservoir.
         features: of the closed-loop model: "square", "tanh" or "mixed". None also tries "mixed".
 
-    Example:
+    Examples:
         >>> sales = [10.0, 20, 30, 20] * 6
         >>> Forecaster(4).fit(sales).predict().round().tolist()
         [10.0, 20.0, 30.0, 20.0]

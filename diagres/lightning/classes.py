@@ -28,7 +28,7 @@ class ClassificationData(LightningDataModule):
         num_workers: processes that load batches.
         seed: of the split.
 
-    Example:
+    Examples:
         >>> data = ClassificationData(torch.randn(20, 30), ["calm", "storm"] * 10)
         >>> data.classes, data.input_size, [len(part) for part in data.parts]
         (['calm', 'storm'], 1, [12, 4, 4])
@@ -107,7 +107,7 @@ class Mnist1dData(ClassificationData):
         batch_size: cases in a batch.
         num_workers: processes that load batches.
 
-    Example:
+    Examples:
         >>> [len(part) for part in Mnist1dData(100).parts]
         [71, 9, 20]
     """

@@ -47,6 +47,10 @@ class ClosedFormModule(SequenceModule):
         seed: of the reservoir.
         alpha_from_validation: choose among the alphas on the validation loader, which is read into
             memory, in place of cross-validation. The ``val_`` metrics are then optimistic.
+
+    Examples:
+        >>> ClosedFormModule(1, 1, 50, features="mixed").model.readout.in_features
+        50
     """
 
     _pass: "_Pass | None" = None

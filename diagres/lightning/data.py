@@ -47,6 +47,11 @@ class SeriesData(LightningDataModule):
         washout: earlier inputs that lead each sample.
         batch_size: samples in a batch.
         num_workers: processes that load batches.
+
+    Examples:
+        >>> x = torch.randn(1000, 2)
+        >>> [len(part) for part in SeriesData(x, x, window=100, washout=50).parts]
+        [6, 2, 2]
     """
 
     num_workers = 0  # for pickles that were written before it existed
@@ -134,6 +139,11 @@ class TaskData(SeriesData):
         steps: the length of the series.
         horizon: how far ahead to predict.
         options: arguments of the generator in `diagres.data`.
+        **windows: further arguments of `SeriesData`.
+
+    Examples:
+        >>> TaskData("narma", 2000).input_size
+        1
     """
 
     def __init__(
@@ -168,6 +178,13 @@ class FileData(SeriesData):
         target_columns: the targets; by default the inputs.
         horizon: how far ahead the targets are.
         reading: further arguments of `read_series`, such as ``fill``.
+        **windows: further arguments of `SeriesData`.
+
+    Examples:
+        >>> import numpy
+        >>> numpy.save("series.npy", diagres.data.lorenz(1000).numpy())
+        >>> FileData("series.npy").output_size
+        3
     """
 
     def __init__(

@@ -28,6 +28,10 @@ class StackModule(SequenceModule):
         washout: steps at the start of each sequence that are not scored.
         learning_rate: of AdamW.
         weight_decay: applied to matrices outside the reservoirs.
+
+    Examples:
+        >>> StackModule(3, 2)(torch.ones(4, 10, 3)).shape
+        torch.Size([4, 10, 2])
     """
 
     def __init__(

@@ -32,11 +32,15 @@ class SequenceClassifier(nn.Module):
     For accuracy with no tuning, take `diagres.estimators.ReservoirClassifier` instead.
 
     Args:
-        features, gain: as in `ESN`.
-        alpha, solver: as in `Ridge`.
+        reservoir: any of diagres's reservoirs.
+        num_classes: at least 2.
+        features: as in `ESN`.
+        alpha: as in `Ridge`.
+        solver: as in `Ridge`.
         pooling: any of "mean", "max" and "last". The mean alone loses an oscillation's amplitude.
+        gain: as in `ESN`.
 
-    Example:
+    Examples:
         >>> from diagres import DiagonalReservoir
         >>> waves = [torch.sin((0.2, 0.9)[i % 2] * torch.arange(50 + i)) for i in range(10)]
         >>> classifier = SequenceClassifier(DiagonalReservoir(1, 20, seed=0), 2)
@@ -65,7 +69,12 @@ class SequenceClassifier(nn.Module):
         self.readout = Ridge(width, num_classes, alpha, solver, device=device, dtype=dtype)
 
     def forward(self, inputs: Tensor, lengths: Lengths | None = None) -> Tensor:
-        """Return the scores, (batch, num_classes), of a padded batch, differentiably."""
+        """Return the scores, (batch, num_classes), of a padded batch, differentiably.
+
+        Args:
+            inputs: (batch, time, input_size).
+            lengths: (batch,), of the sequences in a padded batch.
+        """
         self.reservoir._check_sequence("inputs", inputs, self.reservoir.input_size)
         if inputs.ndim == 2:
             return self.forward(inputs[None], lengths)[0]
@@ -85,6 +94,11 @@ class SequenceClassifier(nn.Module):
         """Fit on a list or a padded batch of sequences, with one class index for each.
 
         ``validation``, (sequences, labels) or (sequences, labels, lengths), chooses alpha.
+
+        Args:
+            sequences: a list of (time, input_size), or a padded batch.
+            labels: (sequences,), class indices from 0.
+            lengths: (batch,), of the sequences in a padded batch.
         """
         data = self._sequences(sequences, lengths, None)
         held_out = self._held_out(validation, data.names)
@@ -94,13 +108,23 @@ class SequenceClassifier(nn.Module):
     def partial_fit(
         self, sequences: Data, labels: Array, lengths: Lengths | None = None, *, solve: bool = True
     ) -> Self:
-        """Add sequences to those seen so far. ``solve=False`` leaves the solution to `solve`."""
+        """Add sequences to those seen so far. ``solve=False`` leaves the solution to `solve`.
+
+        Args:
+            sequences: a list of (time, input_size), or a padded batch.
+            labels: (sequences,), class indices from 0.
+            lengths: (batch,), of the sequences in a padded batch.
+        """
         data = self._sequences(sequences, lengths, self.readout._notes.input_names)
         self._learn(data, labels, resume=True, solve=solve)
         return self
 
     def solve(self, validation: Validation | None = None, *, group: Group = None) -> Self:
-        """Solve from all that `partial_fit` has seen; with ``group``, on any of its processes."""
+        """Solve from all that `partial_fit` has seen; with ``group``, on any of its processes.
+
+        Args:
+            validation: (sequences, labels) or (sequences, labels, lengths) that choose alpha.
+        """
         parts, readout = self._pooling.identity(), self.readout
         identity.check_same_on_all(parts, readout, group)
         with failing_together(group):
@@ -113,16 +137,31 @@ class SequenceClassifier(nn.Module):
 
     @torch.no_grad()
     def scores(self, sequences: Data, lengths: Lengths | None = None) -> Tensor:
-        """Return (sequences, num_classes). Scores aim at 0 and 1, but are not probabilities."""
+        """Return (sequences, num_classes). Scores aim at 0 and 1, but are not probabilities.
+
+        Args:
+            sequences: a list of (time, input_size), or a padded batch.
+            lengths: (batch,), of the sequences in a padded batch.
+        """
         self.readout._check_fitted()
         return self.readout(self.pool(sequences, lengths))
 
     def predict(self, sequences: Data, lengths: Lengths | None = None) -> Tensor:
-        """Return one class index for each sequence."""
+        """Return one class index for each sequence.
+
+        Args:
+            sequences: a list of (time, input_size), or a padded batch.
+            lengths: (batch,), of the sequences in a padded batch.
+        """
         return self.scores(sequences, lengths).argmax(-1)
 
     def pool(self, sequences: Data, lengths: Lengths | None = None) -> Tensor:
-        """Return the pooled features, (sequences, readout.in_features), in bounded memory."""
+        """Return the pooled features, (sequences, readout.in_features), in bounded memory.
+
+        Args:
+            sequences: a list of (time, input_size), or a padded batch.
+            lengths: (batch,), of the sequences in a padded batch.
+        """
         data = self._sequences(sequences, lengths, self.readout._notes.input_names)
         with exact(self.reservoir.device):
             return self._pooling.of_sequences(data)

@@ -30,10 +30,15 @@ Outputs = Tensor | list[Tensor]
 class ESN(nn.Module):
     """``outputs = readout([features(states), inputs, previous outputs])``; the last two optional.
 
+    With ``feedback`` or ``readout_previous`` the state ends with the previous output.
+
     Args:
-        features: None, "square", "tanh", "mixed", or a module that maps states to features.
-            A module is moved, in place, to the reservoir's dtype and device.
-        alpha, solver: as in `Ridge`.
+        reservoir: any of diagres's reservoirs.
+        output_size: targets at each step.
+        features: None, "square", "tanh", "mixed", or a module that maps states to features. A
+            module is moved, in place, to the reservoir's dtype and device.
+        alpha: as in `Ridge`.
+        solver: as in `Ridge`.
         gain: scales the states that named features see.
         feedback: feed the previous output to the reservoir's last ``output_size`` inputs.
         readout_input: let the readout see the input.
@@ -42,9 +47,7 @@ class ESN(nn.Module):
         standardize: scale inputs and targets to zero mean and unit deviation inside the model.
             `fit` learns the scaling, or else the first `partial_fit`. Data stays in your units.
 
-    With ``feedback`` or ``readout_previous`` the state ends with the previous output.
-
-    Example:
+    Examples:
         >>> wave = torch.sin(0.2 * torch.arange(500))
         >>> model = ESN(DiagonalReservoir(1, 50, seed=0), 1).fit(wave[:-1], wave[1:], washout=200)
         >>> bool((model.generate(wave[:400], 100)[:, 0] - wave[400:]).abs().max() < 0.01)
@@ -146,6 +149,15 @@ class ESN(nn.Module):
         """Add data to what was fitted so far; return the final state, for the next piece.
 
         ``solve=False`` saves the O(N³) solution until `solve` is called.
+
+        Args:
+            inputs: in any form that `fit` takes.
+            targets: aligned with the inputs.
+            state: what the call for the last piece returned; zero by default.
+            washout: steps at the start that only warm the reservoir up.
+            lengths: (batch,), of the sequences in a padded batch.
+            progress: show a bar if it takes more than a few seconds.
+            group: a process group whose processes each pass their share.
         """
         return fit.partial_fit(
             self._network,
@@ -162,7 +174,12 @@ class ESN(nn.Module):
     def solve(
         self, validation: Validation | None = None, washout: int = 0, *, group: Group = None
     ) -> Self:
-        """Solve from all that `partial_fit` has seen; with ``group``, on any of its processes."""
+        """Solve from all that `partial_fit` has seen; with ``group``, on any of its processes.
+
+        Args:
+            validation: (inputs, targets) or (inputs, targets, lengths) that choose alpha.
+            washout: of the validation data.
+        """
         fit.solve(self._network, validation, washout, group)
         return self
 
@@ -177,6 +194,14 @@ class ESN(nn.Module):
 
         A model that uses its previous output runs step by step, unless ``teacher`` gives the true
         outputs to use instead.
+
+        Args:
+            inputs: (batch, time, input_size) or (time, input_size).
+            state: (batch, state_size) or (state_size,) to start from; zero by default.
+            lengths: (batch,), of the sequences in a padded batch.
+
+        Returns:
+            The outputs, (..., time, output_size), and the final state.
         """
         self.readout._check_fitted()
         wiring = self._wiring
@@ -193,7 +218,15 @@ class ESN(nn.Module):
         return outputs[0], final[0]
 
     def step(self, input_t: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Advance by one input, (batch, input_size) or (input_size,); return output and state."""
+        """Advance by one input, (batch, input_size) or (input_size,); return output and state.
+
+        Args:
+            input_t: (batch, input_size) or (input_size,).
+            state: (batch, state_size) or (state_size,) to start from; zero by default.
+
+        Returns:
+            The output, (..., output_size), and the new state.
+        """
         network = self._network
         self.reservoir._check_step("input_t", input_t, self.input_size, network.wiring.width_hint)
         state = self.reservoir._starting_state(state, (*input_t.shape[:-1], self.state_size))
@@ -284,7 +317,12 @@ class ESN(nn.Module):
         )
 
     def diagonalize(self, *, max_condition: float | None = None) -> "ESN":
-        """Return a copy with its dense linear reservoir diagonalised, and no refitting."""
+        """Return a copy with its dense linear reservoir diagonalised, and no refitting.
+
+        Args:
+            max_condition: the largest condition number of the eigenvectors; 1e7 in float64, else
+                1e4.
+        """
         reservoir = self.reservoir
         if isinstance(reservoir, DiagonalReservoir):
             return copy.deepcopy(self)

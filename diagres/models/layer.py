@@ -32,7 +32,7 @@ class ReservoirLayer(nn.Module):
         device: of the parameters.
         dtype: of the parameters. The spectrum and the scan keep at least float32.
 
-    Example:
+    Examples:
         >>> network = nn.Sequential(nn.Linear(3, 8), ReservoirLayer(8, 32), nn.GELU())
         >>> network(torch.ones(2, 100, 3)).shape
         torch.Size([2, 100, 8])

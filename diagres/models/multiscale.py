@@ -44,7 +44,7 @@ class MultiScaleFeatures(KeepsPrecision):
         device: to work on.
         dtype: of the features. The scans keep at least float32.
 
-    Example:
+    Examples:
         >>> sequences = [torch.randn(50 + i, 2) for i in range(10)]
         >>> MultiScaleFeatures(2, mixtures=32, seed=0).fit(sequences)(sequences).shape
         torch.Size([10, 3072])
@@ -94,7 +94,13 @@ class MultiScaleFeatures(KeepsPrecision):
     def fit(
         self, sequences: Data, lengths: Array | None = None, weights: Array | None = None
     ) -> Self:
-        """Learn the scales, the thresholds and the features' scaling. Arguments are as below."""
+        """Learn the scales, the thresholds and the features' scaling. Arguments are as below.
+
+        Args:
+            sequences: (cases, time), (cases, time, input_size), or a list of sequences.
+            lengths: (batch,), of the sequences in a padded batch.
+            weights: (cases,), how much each case counts.
+        """
         self.fit_transform(sequences, lengths, weights)
         return self
 

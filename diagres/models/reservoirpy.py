@@ -26,6 +26,21 @@ def from_reservoirpy(
     From a zero state the result predicts what the original does. Input-to-readout connections and
     output feedback carry over. ``diagonalize=False`` keeps the reservoir dense, for a matrix that
     cannot be diagonalised.
+
+    Args:
+        model: a trained ReservoirPy model.
+        device: of the weights.
+        dtype: of the weights.
+
+    Returns:
+        A fitted `ESN`.
+
+    Examples:
+        >>> from reservoirpy.nodes import Reservoir, Ridge
+        >>> x = diagres.data.mso(200).numpy()
+        >>> theirs = Reservoir(20, activation="identity", sr=0.9, rc_connectivity=1.0) >> Ridge(0.1)
+        >>> from_reservoirpy(theirs.fit(x[:-1], x[1:])).predict(x).shape
+        torch.Size([200, 1])
     """
     reservoir, readout = _find_nodes(model)
     size, outputs = reservoir.units, readout.output_dim

@@ -87,7 +87,7 @@ class ReservoirRNN(KeepsPrecision):
         backend: "auto", "cpu", "triton" or "torch".
         seed: of the weights; None follows `torch.manual_seed`.
 
-    Example:
+    Examples:
         >>> rnn = ReservoirRNN(3, 16, num_layers=2)
         >>> output, h_n = rnn(torch.randn(100, 4, 3))
         >>> output.shape, h_n.shape

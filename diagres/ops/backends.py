@@ -43,7 +43,7 @@ def load(backend: str, device: torch.device) -> ModuleType:
 def release_memory() -> None:
     """Free the outputs, up to 512 MB, that the CPU kernels keep to spare later calls page faults.
 
-    Example:
+    Examples:
         >>> release_memory()
     """
     if "diagres_kernels.cpu" in sys.modules:

@@ -31,7 +31,7 @@ def scan(
         The states, shaped like ``x``, in the promoted dtype of the arguments. Half precision is
         accumulated in float32 and rounded once.
 
-    Example:
+    Examples:
         >>> scan(torch.tensor([0.5]), torch.ones(3, 1)).flatten()
         tensor([1.0000, 1.5000, 1.7500])
     """

@@ -23,7 +23,7 @@ def ridge_solve(features: Tensor, targets: Tensor, alpha: float | Tensor) -> tup
     Returns:
         ``weight`` (F, O) and ``bias`` (O,), in the promoted dtype of features and targets.
 
-    Example:
+    Examples:
         >>> x = torch.tensor([[0.0], [1.0], [2.0]])
         >>> ridge_solve(x, 2 * x + 1, alpha=0.0)
         (tensor([[2.]]), tensor([1.]))

@@ -37,17 +37,21 @@ class Ridge(nn.Module):
     """A linear map fitted in closed form: ``features @ weight + bias``.
 
     Args:
+        in_features: features of each sample.
+        out_features: targets of each sample.
         alpha: the penalty on ``|weight|²``. A sequence, or "auto", is searched at the cost of one
             decomposition: on validation data if given, else by generalised cross-validation.
         solver: "cholesky" works from the Gram matrix. "qr" never squares the condition number.
             "auto" uses the first where it is accurate, and otherwise the second.
+        device: of the weights.
+        dtype: of the weights.
 
     Attributes:
         selected_alpha: the alpha of the current weights; None before fitting.
         selected_solver: "cholesky" or "qr".
         search: the candidate alphas and their mean squared errors, if there were several.
 
-    Example:
+    Examples:
         >>> x = torch.arange(10.0)[:, None]
         >>> Ridge(1, 1, alpha=1e-9).fit(x, 2 * x + 1)(torch.tensor([[20.0]]))
         tensor([[41.]])
@@ -92,7 +96,11 @@ class Ridge(nn.Module):
         self._notes, self._is_unsolved = Notes(), False
 
     def forward(self, features: Tensor) -> Tensor:
-        """Map (..., in_features) to (..., out_features), in the features' dtype."""
+        """Map (..., in_features) to (..., out_features), in the features' dtype.
+
+        Args:
+            features: (..., in_features).
+        """
         self._check_fitted()
         if not isinstance(features, Tensor):
             named = by_name("features", features, self._notes.input_names)
@@ -111,6 +119,11 @@ class Ridge(nn.Module):
 
         Float64 features make the layer float64. If features, targets or alpha require gradients,
         the weights carry them.
+
+        Args:
+            features: (..., in_features).
+            targets: (..., out_features), with NaN for a sample to skip.
+            validation: (features, targets) that choose alpha.
         """
         notes = Notes(input_names=column_names(features), target_names=column_names(targets))
         x, y = self._samples(features, targets, notes)
@@ -125,7 +138,12 @@ class Ridge(nn.Module):
         return self
 
     def partial_fit(self, features: Array, targets: Array, *, solve: bool = True) -> Self:
-        """Add samples, without gradients. ``solve=False`` leaves the solution to `solve`."""
+        """Add samples, without gradients. ``solve=False`` leaves the solution to `solve`.
+
+        Args:
+            features: (..., in_features).
+            targets: (..., out_features), with NaN for a sample to skip.
+        """
         notes = self._notes
         if self.statistics is None:
             notes = Notes(input_names=column_names(features), target_names=column_names(targets))
@@ -133,7 +151,11 @@ class Ridge(nn.Module):
         return self
 
     def solve(self, validation: Validation | None = None, *, group: Group = None) -> Self:
-        """Solve from all that `partial_fit` has seen; with ``group``, on any of its processes."""
+        """Solve from all that `partial_fit` has seen; with ``group``, on any of its processes.
+
+        Args:
+            validation: (features, targets) that choose alpha.
+        """
         self._solve_stored(self._held_out(validation, self._notes), None, group)
         return self
 
@@ -147,7 +169,12 @@ class Ridge(nn.Module):
         return self
 
     def set_weights(self, weight: Tensor, bias: Tensor, alpha: float) -> None:
-        """Adopt weights that were fitted elsewhere with the penalty ``alpha``."""
+        """Adopt weights that were fitted elsewhere with the penalty ``alpha``.
+
+        Args:
+            weight: (in_features, out_features).
+            bias: (out_features,).
+        """
         self._write(weight, bias, alpha)
         self._notes = replace(self._notes, coarsest_rounding=None)
         warn_if_cancelling(self._notes, weight, alpha, self.weight.dtype)

@@ -21,6 +21,16 @@ class Reservoir(KeepsPrecision):
 
     What is carried between calls is ``state_size`` wide: the states, then any internal variables.
     A subclass implements `_step`, and `_run` too if it can do better than a loop.
+
+    Examples:
+        >>> class Running(Reservoir):
+        ...     def __init__(self):
+        ...         super().__init__(1, 1)
+        ...         self.input_weight = torch.ones(1, 1)
+        ...     def _step(self, input_t, state):
+        ...         return state + input_t @ self.input_weight
+        >>> Running()(torch.ones(3, 1))[1]
+        tensor([3.])
     """
 
     def __init__(self, input_size: int, hidden_size: int, state_size: int | None = None) -> None:
@@ -58,7 +68,12 @@ class Reservoir(KeepsPrecision):
         return self._forward(inputs, state, lengths)
 
     def step(self, input_t: Tensor, state: Tensor | None = None) -> Tensor:
-        """Advance by one input, (batch, input_size) or (input_size,); return the new state."""
+        """Advance by one input, (batch, input_size) or (input_size,); return the new state.
+
+        Args:
+            input_t: (batch, input_size) or (input_size,).
+            state: (batch, state_size) or (state_size,) to start from; zero by default.
+        """
         self._check_step("input_t", input_t, self.input_size)
         shape = (*input_t.shape[:-1], self.state_size)
         return self._step(input_t, self._starting_state(state, shape))

@@ -42,12 +42,22 @@ class CascadeReservoir(Reservoir):
     ``features``. What is carried between calls is all the layers, from last to first.
 
     Args:
+        input_size: inputs at each step.
         depth: the number of layers. With one, the inputs of different steps never interact.
         coupling: how strongly a layer drives the next. Above 1, memory is long and very nonlinear.
-        spectrum, spectral_radius, leak_rate, leak_spread, input_scaling, bias, trainable, backend:
-            as in `DiagonalReservoir`, for every layer.
+        spectrum: as in `DiagonalReservoir`, for every layer.
+        spectral_radius: as in `DiagonalReservoir`, for every layer.
+        leak_rate: as in `DiagonalReservoir`, for every layer.
+        leak_spread: as in `DiagonalReservoir`, for every layer.
+        input_scaling: as in `DiagonalReservoir`, for every layer.
+        bias: as in `DiagonalReservoir`, for every layer.
+        trainable: as in `DiagonalReservoir`, for every layer.
+        backend: as in `DiagonalReservoir`, for every layer.
+        seed: of the random draws; None follows `torch.manual_seed`.
+        device: of the weights.
+        dtype: of the weights.
 
-    Example:
+    Examples:
         >>> states, final = CascadeReservoir(1, 60, depth=3, seed=0)(torch.ones(7, 1))
         >>> states.shape, final.shape
         (torch.Size([7, 60]), torch.Size([180]))

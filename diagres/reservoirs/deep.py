@@ -21,9 +21,13 @@ class DeepReservoir(Reservoir):
     nonlinear functions of its input.
 
     Args:
-        options: passed to each `DiagonalReservoir`; ``input_scaling`` to the first only.
+        input_size: inputs at each step.
+        depth: the number of layers.
+        gain: scales the layer below, inside the tanh.
+        seed: of the random draws; None follows `torch.manual_seed`.
+        **options: passed to each `DiagonalReservoir`; ``input_scaling`` to the first only.
 
-    Example:
+    Examples:
         >>> DeepReservoir(1, 60, depth=3, seed=0)(torch.ones(7, 1))[0].shape
         torch.Size([7, 60])
     """

@@ -18,16 +18,22 @@ class DenseReservoir(Reservoir):
     """``h ← (1 - leak)·h + leak·f(h @ weight + u @ input_weight + bias) + noise``, O(N²) a step.
 
     Args:
+        input_size: inputs at each step.
+        hidden_size: units, which is the width of the states.
         topology: a name in `topologies.TOPOLOGIES`, or a callable ``(size, rng) -> matrix``.
         connectivity: the share of weights that are kept; 0.1 by default for "sparse".
         activation: None (linear) or "tanh".
         spectral_radius: of ``weight``, which does not include the leak.
+        leak_rate: the share of the state that each step replaces.
         input_scaling: input weights are uniform in ± this; one number, or one for each input.
         bias: True for a bias uniform in ±1, or another bound.
         noise: the standard deviation of Gaussian noise added at each step. Like dropout, it comes
             from torch's global generator, and stops after ``eval()``.
+        seed: of the random draws; None follows `torch.manual_seed`.
+        device: of the weights.
+        dtype: of the weights.
 
-    Example:
+    Examples:
         >>> states, final = DenseReservoir(2, 50, activation="tanh", seed=0)(torch.ones(7, 2))
         >>> states.shape, final.shape
         (torch.Size([7, 50]), torch.Size([50]))
@@ -84,6 +90,13 @@ class DenseReservoir(Reservoir):
         """Copy ``weight`` (N, N), ``input_weight`` (D, N) and ``bias`` (N,), unscaled.
 
         They may be tensors, arrays or sparse matrices. Dtype and device follow ``weight``.
+
+        Args:
+            activation: None or "tanh".
+            leak_rate: the share of the state that each step replaces.
+            noise: the deviation of the noise that is added to each state in training mode.
+            device: of the weights.
+            dtype: of the weights.
         """
         matrix, inputs = to_float64("weight", weight), to_float64("input_weight", input_weight)
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:

@@ -50,6 +50,8 @@ class DiagonalReservoir(Reservoir):
     of ``eigenvalues``, ``input_weight`` and ``bias``.
 
     Args:
+        input_size: inputs at each step.
+        hidden_size: units, which is the width of the states.
         spectrum: a name in `spectra.SPECTRA`, or a callable ``(size, rng) -> eigenvalues``.
         spectral_radius: scales the spectrum, before the leak.
         leak_rate: maps λ to ``leak·λ + 1 - leak``, and scales input weights and bias.
@@ -58,11 +60,15 @@ class DiagonalReservoir(Reservoir):
         basis: "random" also draws N × N eigenvectors. None keeps everything O(N).
         trainable: learn the spectrum and the input weights. ``eigenvalues`` is then computed from
             the real parameters ``log_decay`` and ``phase``, and stays inside the unit disc.
-        normalize: scale each mode's input so that white noise gives all modes the same variance.
+        backend: "auto", "cpu", "triton" or "torch".
+        seed: of the random draws; None follows `torch.manual_seed`.
+        device: of the weights.
+        dtype: of the weights.
+        normalize: scale each mode's input so that white noise gives all the same expected variance.
         leak_spread: above 1, divides each mode's leak by a log-uniform factor of up to this, which
             mixes time scales. Input weights and bias still follow ``leak_rate``.
 
-    Example:
+    Examples:
         >>> states, final = DiagonalReservoir(2, 50, seed=0)(torch.ones(4, 7, 2))
         >>> states.shape, final.shape
         (torch.Size([4, 7, 50]), torch.Size([4, 50]))
@@ -124,7 +130,13 @@ class DiagonalReservoir(Reservoir):
 
     @classmethod
     def from_eigenvalues(cls, eigenvalues: Array, input_size: int = 1, **options: Any) -> Self:
-        """Build on given eigenvalues, with or without their conjugates. Options as above."""
+        """Build on given eigenvalues, with or without their conjugates. Options as above.
+
+        Args:
+            eigenvalues: (modes,), complex.
+            input_size: inputs at each step.
+            **options: further arguments of `DiagonalReservoir`.
+        """
         modes = spectra.as_modes(eigenvalues)
         options.setdefault("spectral_radius", 1.0)
         return cls(input_size, spectra.units(modes), lambda *_: modes, **options)
@@ -142,6 +154,11 @@ class DiagonalReservoir(Reservoir):
 
         Eigenvectors with a condition number above ``max_condition`` (1e7 in float64, otherwise
         1e4) raise ValueError.
+
+        Args:
+            dense: a linear `DenseReservoir` with no noise.
+            trainable: learn the spectrum and the input weights.
+            backend: "auto", "cpu", "triton" or "torch".
         """
         if not isinstance(dense, DenseReservoir):
             raise TypeError(f"dense must be a linear DenseReservoir, got {type(dense).__name__}")
@@ -170,7 +187,11 @@ class DiagonalReservoir(Reservoir):
         )
 
     def to_dense_states(self, states: Tensor) -> Tensor:
-        """Change (..., hidden_size) to the dense reservoir's coordinates, at O(N²) a state."""
+        """Change (..., hidden_size) to the dense reservoir's coordinates, at O(N²) a state.
+
+        Args:
+            states: (..., hidden_size).
+        """
         if states.shape[-1:] != (self.hidden_size,):
             expected = f"(..., {self.hidden_size})"
             raise ValueError(f"states must have shape {expected}, got {tuple(states.shape)}")
