@@ -19,13 +19,15 @@ from einops import einsum, rearrange
 from torch import Tensor
 
 from diagres._engine import direct
-from diagres._engine.sequences import BLOCK_ELEMENTS, Block
+from diagres._engine.sequences import Block, block_rows
 from diagres._engine.training import TrainingData
 from diagres._engine.wiring import Wiring
+from diagres.ops.lengths import valid_steps
 from diagres.readouts import passes
 from diagres.readouts.statistics import EPS, Factor, Moments, Statistics, merge, with_rows
 from diagres.reservoirs.diagonal import System
 from diagres_kernels import layout
+from diagres_kernels.layout import sent
 
 MAX_LAG_COLUMNS = 4096  # their Gram matrix takes 134 MB
 MIN_WORK = 1 << 28  # samples × units², below which QR on the states is quick anyway
@@ -55,7 +57,7 @@ class _Window(NamedTuple):
     drive: Tensor  # (batch, lags - 1 + steps, inputs)
     others: Tensor  # (batch, steps, columns): the readout's direct columns, and the goal
     valid: Tensor  # (batch, steps, 1)
-    lengths: Tensor
+    lengths: Tensor  # on the host
 
 
 def plan(wiring: Wiring, data: TrainingData) -> Plan | None:
@@ -80,24 +82,22 @@ def plan(wiring: Wiring, data: TrainingData) -> Plan | None:
 
 def summarise(plan: Plan) -> tuple[Statistics, Tensor] | None:
     """Return the factor and the final states, or None if the lags are too nearly dependent."""
-    shift = _typical_values(plan)
+    shift, (responses, fixed_point) = _typical_values(plan), _responses(plan)
     count, mean, cross, gram = _correlate(plan, shift)
     if (upper := _factorise(gram)) is None:
         return None
 
-    def project(products: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(upper.T, products, upper=False)
-
-    projected = project(cross)
+    projected = torch.linalg.solve_triangular(upper.T, cross, upper=False)
     coefficients = torch.linalg.solve_triangular(upper, projected, upper=True)
     residual, leftover = _residual(plan, shift, coefficients, mean)
-    correction = project(leftover)
+    correction = torch.linalg.solve_triangular(upper.T, leftover, upper=False)
     rest = Moments(
         count, residual.mean, residual.gram - correction.T @ correction, residual.magnitude
     )
 
-    responses, fixed_point = _responses(plan)
-    top = torch.cat([upper @ responses, projected + correction], 1)
+    top = upper @ responses
+    del gram, upper  # the largest matrix of all, before QR makes its copies
+    top = torch.cat([top, projected + correction], 1)
     bottom = torch.nn.functional.pad(rest.as_factor().root, (responses.shape[1], 0))
     root = torch.cat([top, bottom])
     means = [
@@ -123,14 +123,13 @@ def summarise(plan: Plan) -> tuple[Statistics, Tensor] | None:
 def _windows(plan: Plan, shift: tuple[Tensor, Tensor]) -> Iterator[_Window]:
     """The fitted blocks, less ``shift``. Each reads its own history, so nothing is carried."""
     data, inputs = plan.data, plan.wiring.reservoir.input_size
-    rows = max(8 * plan.lags, BLOCK_ELEMENTS // (16 * (inputs + len(shift[1]))))
+    rows = max(8 * plan.lags, block_rows(16 * (inputs + len(shift[1])), data.initial.device))
     sequences = max(1, rows // (2 * plan.lags))
     for block in data.inputs.blocks(rows, plan.first_step, sequences):
         if block.start >= plan.first_step:
             drive, others = _read(plan, block, plan.lags - 1)
             valid = block.valid(drive.device)[..., None]
-            lengths = block.lengths.to(drive.device)
-            yield _Window(drive - shift[0], (others - shift[1]) * valid, valid, lengths)
+            yield _Window(drive - shift[0], (others - shift[1]) * valid, valid, block.lengths)
 
 
 def _read(plan: Plan, block: Block, history: int) -> tuple[Tensor, Tensor]:
@@ -141,7 +140,7 @@ def _read(plan: Plan, block: Block, history: int) -> tuple[Tensor, Tensor]:
         block.indices, block.start - earlier, block.steps + earlier, block.lengths + earlier
     )
     inputs, targets = data.read(wider)
-    previous, _ = wiring.previous_outputs(targets, data.initial[block.indices], None)
+    previous, _ = wiring.previous_outputs(targets, data.initial[block.on(inputs.device)], None)
     drive = torch.nn.functional.pad(wiring.drive(inputs, previous), (0, 0, history - earlier, 0))
     others = [*wiring.parts(None, inputs, previous).used(), wiring.goal(inputs, targets)]
     return drive, torch.cat(others, -1)[:, earlier:]
@@ -176,7 +175,7 @@ def _correlate(plan: Plan, shift: tuple[Tensor, Tensor]) -> tuple[int, Tensor, T
         before = torch.arange(lags - 2, -1, -1, device=gram.device)
         rows = torch.arange(len(now), device=gram.device)[:, None]
         gained = window.drive[:, before].flatten(1)
-        lost = window.drive[rows, window.lengths[:, None] + before].flatten(1)
+        lost = window.drive[rows, sent(window.lengths, gram.device)[:, None] + before].flatten(1)
         gram[inputs:, inputs:].addmm_(torch.cat([gained, lost]).T, torch.cat([gained, -lost]))
     gram[:, :inputs], gram[:inputs] = products[:, :inputs], products[:, :inputs].T
     blocks = gram.unflatten(0, (lags, inputs))
@@ -218,7 +217,8 @@ def _residual(
         fitted = torch.fft.irfft((spectra[0][..., None] * spectra[1]).sum(2), size, 1)
         rest = (window.others - fitted[:, plan.lags - 1 : window.drive.shape[1]]) * window.valid
         products += _lagged_products(window.drive, rest)
-        moments = with_rows(moments, Moments, rest[window.valid[..., 0]])
+        rows = valid_steps(window.lengths, rest.shape[1]).flatten().nonzero()[:, 0]
+        moments = with_rows(moments, Moments, rest.flatten(0, 1)[sent(rows, rest.device)])
     assert isinstance(moments, Moments)
     return moments, products.addr_(mean, moments.mean, alpha=-moments.count)
 

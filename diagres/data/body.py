@@ -112,17 +112,19 @@ def observations(frame: "DataFrame", above: list[list[str]], width: int) -> "Dat
         return [str(cell) for cell in row if cell != "" and cell == cell]
 
     positions = np.flatnonzero(keep)
+    is_labelled = len(positions) and cells.is_name(filled_cells(positions[0])[0])
     for position in positions[:0:-1][:_FOOTER_LINES]:
         row = filled_cells(position)
-        has_number, is_apart = any(map(cells.is_number, row)), not keep[position - 1]
-        if (
-            not cells.is_name(row[0])
-            or cells.is_formula_error(row[0])
-            or (has_number and len(row) == width)
-        ):
+        is_marked = not keep[position - 1] or ":" in row[0]
+        # A number makes it data, unless it is a remark that a separator has cut.
+        is_remark = is_marked and len(row) != width and not any(map(cells.is_number, row[2:]))
+        is_remark &= not is_labelled or ":" in row[0]
+        if not cells.is_name(row[0]) or cells.is_formula_error(row[0]):
+            break
+        if any(map(cells.is_number, row)) and not is_remark:
             break
         # A lone word may be a damaged value, and a row of words a damaged row.
         is_prose = width > 1 and len(row) != width and len(" ".join(row).split()) > 1
-        if is_apart or ":" in row[0] or (is_prose and not has_number):
+        if is_marked or (is_prose and not is_labelled):
             keep[position:] = False
     return frame if keep.all() else frame[keep]

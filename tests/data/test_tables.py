@@ -124,6 +124,11 @@ def test_time_is_understood(write, content, options, expected):
         ("year,v|2020,1|2021,***|2022,..|2023,:|2024,5", {"fill": "interpolate"}, [1, 2, 3, 4, 5]),
         ("v|4.5|-999.0|x|6", {"fill": "interpolate", "missing": [-999, "x"]}, [4.5, 5, 5.5, 6]),
         ("year,v,note,empty|2021,10,,|2022,20,2 late,|2023,30,,", {}, [10, 20, 30]),
+        (
+            "town,v,w|Old Town,1,1|New Town,,|Far Town,3,",
+            {"columns": "v", "fill": "previous"},
+            [1, 1, 3],
+        ),
         ("v|1|# a remark, with commas|2||Source: us", {}, [1, 2]),
     ],
 )

@@ -18,7 +18,7 @@ from torch.nn.utils.rnn import pack_sequence
 import diagres
 import diagres_kernels
 from diagres import ESN, CascadeReservoir, DiagonalReservoir, SequenceClassifier
-from diagres._engine import sequences
+from diagres._engine import lagged, sequences
 from diagres.lightning import ClosedFormModule, StackModule, TaskData
 from tests.helpers import assert_near, noise
 
@@ -128,7 +128,9 @@ def lightning_modules():
 def no_block_waits():
     """Twice the blocks must make the host wait no more often."""
     sequences.DEVICE_ELEMENTS = 1 << 10
-    for model in [*networks(), SequenceClassifier(diagonal(), 2, alpha=0.1)]:
+    lagged.MIN_WORK = 0
+    by_lags = ESN(DiagonalReservoir(1, 60, spectral_radius=0.1, seed=0, dtype=torch.float64), 1)
+    for model in [*networks(), by_lags, SequenceClassifier(diagonal(), 2, alpha=0.1)]:
         if getattr(model, "feedback", False):  # its free run is on a copy on the CPU
             continue
         waits = []

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import diagres
 from diagres import ESN, DiagonalReservoir, Ridge
-from diagres._engine import direct, lagged
+from diagres._engine import direct, lagged, sequences
 from diagres._engine.training import training_data
 from diagres.readouts import passes, policy
 from diagres.readouts.statistics import Factor
@@ -39,7 +39,7 @@ def test_the_factor_describes_the_states(radius, lengths, washout, flags):
     data = training_data(wiring, inputs, targets, washout=washout, state=state)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(lagged, "MIN_WORK", 0)
-        patch.setattr(lagged, "BLOCK_ELEMENTS", 1)
+        patch.setattr(sequences, "BLOCK_ELEMENTS", 1)
         found, final = lagged.summarise(lagged.plan(wiring, data))
     expected, direct_final = passes.summarise(
         lambda add: direct.fold_rows(wiring, data, model.readout.in_features, add), Factor
