@@ -12,7 +12,8 @@ from diagres import analysis
 
 def draw() -> Figure:
     figure = Figure((11, 9), layout="constrained")
-    spectra, task, weights = map(figure.add_subfigure, figure.add_gridspec(3, height_ratios=[3, 2, 4]))
+    grid = figure.add_gridspec(3, height_ratios=[3, 2, 4])
+    spectra, task, weights = (figure.add_subfigure(grid[row]) for row in range(3))
     spectra.suptitle("Figure 3: spectra of 300 units")
     names = ["random_matrix", "uniform", "golden", "noisy_golden"]
     for name, ax in zip(names, spectra.subplots(1, 4), strict=True):
