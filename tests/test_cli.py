@@ -1,5 +1,6 @@
 import csv
 
+import lightning  # noqa: F401  (imported inside a test, it would log to that test's closed stream)
 import pytest
 import torch
 
@@ -108,8 +109,9 @@ def test_mistakes_get_one_line(arguments, message, capsys, tmp_path):
     (tmp_path / "in.csv").write_text("a,b\n" + "1.5,2\n" * 40)
     (tmp_path / "photo.png").write_bytes(b"mine")
     assert cli.main(arguments.split()) == 2
-    (line,) = (line for line in capsys.readouterr().err.splitlines() if "Seed set" not in line)
-    assert message in line
+    lines = [line for line in capsys.readouterr().err.splitlines() if "Seed set" not in line]
+    assert len(lines) == 1, lines
+    assert message in lines[0]
 
 
 def test_debug_shows_the_traceback():

@@ -71,8 +71,8 @@ def find_step(series: Sequence[ndarray]) -> Step | None:
     if not series:
         return None
     unit = _unit(series)
-    gaps = np.sort(np.concatenate([np.diff(_counted(unit, times)) for times in series]))
-    for size in (gaps[(len(gaps) - 1) // 2], gaps[0]):
+    gaps = np.concatenate([np.diff(_counted(unit, times)) for times in series])
+    for size in (np.quantile(gaps, 0.5, method="lower"), gaps.min()):
         steps = np.rint(gaps / size)
         is_even = steps.min() >= 1 and (np.abs(gaps / size - steps) <= _JITTER).all()
         if is_even and steps.sum() <= _SPARSEST * len(gaps) + 10:

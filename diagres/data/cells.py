@@ -1,6 +1,7 @@
 """What a cell of a text table can hold: a number in any common spelling, a date, or a gap."""
 
 import contextlib
+import functools
 import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -56,6 +57,7 @@ def is_formula_error(cell: str) -> bool:
     return re.fullmatch(r"#\S+[!?]|#\w/\w|#NV|#{2,}|Err:\d+", cell) is not None
 
 
+@functools.lru_cache(4096)  # the layout is found by trying the same cells in several ways
 def is_value(cell: str) -> bool:
     return is_number(cell) or is_date(cell) or cell.lower().lstrip("+-") in ("inf", "infinity")
 

@@ -94,7 +94,8 @@ def in_time(
     frame: "DataFrame", times: np.ndarray | None, keys: "Series", fill: str | None, name: str
 ) -> dict[str, "DataFrame"]:
     """Sort each series, and fill its gaps and absent times."""
-    codes, labels = keys.factorize()
+    is_one = (keys.to_numpy() == keys.iloc[0]).all()
+    codes, labels = (np.zeros(len(keys), int), keys.iloc[:1]) if is_one else keys.factorize()
     if times is not None and times.dtype.kind == "f" and not (times % 1).any():
         times = times.astype(np.int64)
     order = np.argsort(codes, stable=True) if times is None else np.lexsort((times, codes))

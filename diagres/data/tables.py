@@ -39,6 +39,9 @@ class Sheet:
         """All but dates, words and empty columns."""
         chosen = []
         for column, own in self.frame.items():
+            if own.dtype.kind == "f":
+                chosen += [column] if own.notna().any() else []
+                continue
             some = cells.sample(own)
             if not some or timing.holds_dates(own):
                 continue

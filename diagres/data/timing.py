@@ -24,7 +24,7 @@ class Timing(NamedTuple):
 
 
 def holds_dates(column: "Series") -> bool:
-    some = cells.sample(column.iloc[:50])
+    some = [] if column.dtype.kind == "f" else cells.sample(column.iloc[:50])
     return 2 * sum(map(dates.is_date, some)) > len(some)
 
 
@@ -73,7 +73,8 @@ def find_labels(
     declared = [
         i for i in others if names.kind(header[i]) in names.SERIES and frame[i].nunique() > 1
     ]
-    codes = np.unique(times, return_inverse=True)[1]
+    is_increasing = (times[1:] > times[:-1]).all()
+    codes = np.arange(len(times)) if is_increasing else np.unique(times, return_inverse=True)[1]
     if codes.max() + 1 == len(times):
         return [i for i in declared[:1] if 2 * frame[i].nunique() <= len(times)]
 
