@@ -13,30 +13,33 @@ import torch
 from torch import Tensor, nn
 
 Value = TypeVar("Value")
+_PLAIN = {Tensor, nn.Parameter}
 
 
 class _Snapshot:
-    def __init__(self, tensor: Tensor) -> None:
-        self.view = None
-        if _is_plain(tensor) and tensor.is_cpu and tensor.is_contiguous() and tensor.data_ptr():
-            # It is read only after `matches` has seen a live tensor at the same place.
-            self.view = (ctypes.c_char * tensor.nbytes).from_address(tensor.data_ptr())
-            self.place, self.bytes = _place(tensor), bytearray(self.view)
+    def __init__(self, tensors: Sequence[Tensor]) -> None:
+        self.places = _places(tensors) if all(tensor.is_cpu for tensor in tensors) else None
+        if self.places is None:
+            self.copies = [tensor.clone() for tensor in tensors]
         else:
-            self.copy = tensor.clone()
+            # These are read only after `matches` has seen live tensors at the same places.
+            self.views = [_memory(tensor) for tensor in tensors]
+            self.bytes = [bytearray(view) for view in self.views]
 
-    def matches(self, tensor: Tensor) -> bool:
-        if self.view is not None:
-            return _is_plain(tensor) and _place(tensor) == self.place and self.bytes == self.view
-        copy = self.copy
-        return (copy.dtype, copy.device) == (tensor.dtype, tensor.device) and copy.equal(tensor)
+    def matches(self, tensors: Sequence[Tensor]) -> bool:
+        if self.places is not None:
+            return _places(tensors) == self.places and self.bytes == self.views
+        return len(tensors) == len(self.copies) and all(
+            (copy.dtype, copy.device) == (tensor.dtype, tensor.device) and copy.equal(tensor)
+            for copy, tensor in zip(self.copies, tensors, strict=True)
+        )
 
 
 class Cache(Generic[Value]):
     """One value for each owner. It is kept apart from the owner, so copies and pickles omit it."""
 
     def __init__(self) -> None:
-        self._entries: weakref.WeakKeyDictionary[nn.Module, tuple[object, list[_Snapshot], Value]]
+        self._entries: weakref.WeakKeyDictionary[nn.Module, tuple[object, _Snapshot, Value]]
         self._entries = weakref.WeakKeyDictionary()
 
     def get(
@@ -47,17 +50,24 @@ class Cache(Generic[Value]):
         settings: object = None,
     ) -> Value:
         """``derive`` reads only the sources and the settings, and shares no memory with them."""
-        entry, key = self._entries.get(owner), (len(sources), settings)
-        if entry and entry[0] == key and all(map(_Snapshot.matches, entry[1], sources)):
+        entry = self._entries.get(owner)
+        if entry and entry[0] == settings and entry[1].matches(sources):
             return entry[2]
         with torch.inference_mode(False), torch.no_grad():  # so that any later call may use it
-            entry = self._entries[owner] = key, [_Snapshot(source) for source in sources], derive()
+            entry = self._entries[owner] = settings, _Snapshot(sources), derive()
         return entry[2]
 
 
-def _is_plain(tensor: Tensor) -> bool:
-    return type(tensor) is nn.Parameter or type(tensor) is Tensor
+def _places(tensors: Sequence[Tensor]) -> list[tuple[object, ...]] | None:
+    """Where the numbers lie and how they are read; None if a subclass may keep them elsewhere."""
+    if not _PLAIN.issuperset(map(type, tensors)):
+        return None
+    return [(t.data_ptr(), t.dtype, t.shape, t.stride(), t.is_conj()) for t in tensors]
 
 
-def _place(tensor: Tensor) -> tuple[object, ...]:
-    return tensor.data_ptr(), tensor.dtype, tensor.shape, tensor.is_contiguous(), tensor.is_conj()
+def _memory(tensor: Tensor) -> ctypes.Array[ctypes.c_char] | bytes:
+    """All the bytes from a tensor's first number to its last."""
+    if not tensor.data_ptr() or not tensor.numel():
+        return b""
+    last = sum((size - 1) * step for size, step in zip(tensor.shape, tensor.stride(), strict=True))
+    return (ctypes.c_char * ((last + 1) * tensor.itemsize)).from_address(tensor.data_ptr())

@@ -7,12 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from diagres import _checks
-from diagres._modules import Device, at_least_single, generator, placed
+from diagres._modules import Device, generator, placed
 from diagres._types import Settings
-from diagres.ops.packed import is_untracked
+from diagres.ops.mixing import mixed_tanh
 from diagres.reservoirs import DiagonalReservoir, Reservoir
-
-_CACHED_BYTES = 1 << 20
 
 
 class FeatureMap(nn.Module):
@@ -129,23 +127,7 @@ class Mixed(Tanh):
         Args:
             states: (..., size).
         """
-        if not states.numel():  # which the FFT refuses
-            return states
-        response = torch.fft.rfft(self.kernel.to(at_least_single(states.dtype)))
-        is_plain = is_untracked(states, self.offset, response) and states.is_cpu
-        if not is_plain or states.shape[-1] != self.size:
-            return super().forward(self._mix(states, response))
-        # A few rows at a time, so that the five passes over them stay in the cache.
-        result = states.new_empty(states.shape, dtype=torch.result_type(states, self.offset))
-        count = max(1, _CACHED_BYTES // (self.size * states.itemsize))
-        chunks = (part.reshape(-1, self.size).split(count) for part in (states, result))
-        for rows, out in zip(*chunks, strict=True):
-            torch.add(self.offset, self._mix(rows, response), alpha=self.gain, out=out).tanh_()
-        return result
-
-    def _mix(self, states: Tensor, response: Tensor) -> Tensor:
-        spectrum = torch.fft.rfft(states.to(at_least_single(states.dtype))) * response
-        return torch.fft.irfft(spectrum, self.size).to(states.dtype)
+        return mixed_tanh(states, self.kernel, self.offset, self.gain)
 
     def _draw(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
         spectrum = np.fft.rfft(rng.standard_normal(self.size))

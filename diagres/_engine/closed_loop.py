@@ -7,7 +7,7 @@ from torch import Tensor
 
 from diagres import _checks
 from diagres._arrays import Names
-from diagres._engine import health
+from diagres._engine import compiled, health
 from diagres._engine.network import Network
 from diagres._engine.predict import run
 from diagres._engine.scaling import Scaling
@@ -71,8 +71,8 @@ def _free_run(
 ) -> Tensor:
     step, fed = network.custom_step or network.step, fed_back.shape[1]
     gain, offset = _loop_units(scaling, fed_back)
-    if (free_run := network.find_free_run(state, outside)) is not None:
-        return free_run(state, outside, None, (fed_back, gain, offset))[0]
+    if (model := network.compiled_model(state, outside)) is not None:
+        return compiled.free_run(model, state, outside, None, (fed_back, gain, offset))[0]
     future = state.new_empty(*outside.shape[:2], network.wiring.output_size)
     for t, outside_t in enumerate(outside.unbind(1)):
         output, state = step(torch.cat([fed_back, outside_t], 1), state)

@@ -1,7 +1,7 @@
 """Describe a model to the CPU's compiled loop, if it is made only of parts that the loop knows."""
 
 import functools
-from collections.abc import Callable
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -20,10 +20,7 @@ from diagres.reservoirs import CascadeReservoir, DiagonalReservoir, Reservoir
 if TYPE_CHECKING:
     from diagres_kernels.cpu.loop import Model
 
-FreeRun = Callable[
-    ..., tuple[Tensor, Tensor]
-]  # `diagres_kernels.cpu.loop.free_run`, less its model
-
+_RESERVOIRS = (DiagonalReservoir, CascadeReservoir)
 _FEATURES = (type(None), feature_maps.Square, feature_maps.Tanh, feature_maps.Mixed)
 # Multiply-adds in a step of the whole batch, or for each unit, up to which plain loops beat torch.
 _MAX_WORK, _MAX_TERMS = 1 << 22, 64
@@ -31,61 +28,62 @@ _MODELS: Cache["Model"] = Cache()
 _CPU = torch.device("cpu")
 
 
-def find_free_run(wiring: Wiring, readout: Ridge, state: Tensor, inputs: Tensor) -> FreeRun | None:
-    """Return the loop for a batch on any device, or None if torch must take the steps."""
+def find_model(wiring: Wiring, readout: Ridge, state: Tensor, inputs: Tensor) -> "Model | None":
+    """Describe the model for a batch on any device; return None if torch must take the steps."""
     reservoir, features = wiring.reservoir, wiring.features
-    if (
-        type(reservoir) not in (DiagonalReservoir, CascadeReservoir)
-        or type(features) not in _FEATURES
-    ):
+    if type(reservoir) not in _RESERVOIRS or type(features) not in _FEATURES:
         return None
-    assert isinstance(reservoir, DiagonalReservoir | CascadeReservoir)
+    assert isinstance(reservoir, _RESERVOIRS)
     sources = reservoir._plain_tensors()
     if sources is None or is_customised(readout, Ridge) or is_customised(reservoir, Reservoir):
         return None
     sources += readout._buffers.values()  # type: ignore[arg-type]
     terms, gain = reservoir.input_size + wiring.output_size, 1.0
-    if isinstance(features, feature_maps.FeatureMap):
+    if features is not None:
+        assert isinstance(features, feature_maps.FeatureMap)
         if is_customised(features, type(features)) or reservoir._buffers.get("basis") is not None:
             return None
         sources += features._buffers.values()  # type: ignore[arg-type]
-        terms, gain = (
-            terms + (features.size if type(features) is feature_maps.Mixed else 0),
-            features.gain,
-        )
-    work = terms * state.numel()
+        terms += features.size if type(features) is feature_maps.Mixed else 0
+        gain = features.gain
+    dtype = state.dtype
     if not (
-        (work <= _MAX_WORK or (terms <= _MAX_TERMS and state.is_cpu))
-        and state.dtype == inputs.dtype == sources[-1].dtype == reservoir.dtype
-        and state.dtype in (torch.float32, torch.float64)
+        ((terms <= _MAX_TERMS and state.is_cpu) or terms * state.numel() <= _MAX_WORK)
+        and dtype == inputs.dtype == sources[-1].dtype == reservoir.dtype
+        and dtype in (torch.float32, torch.float64)
         and reservoir._allows_cpu_kernel()
         and readout.selected_alpha is not None
         and is_untracked(state, inputs, *sources)
-        and not state.is_meta
     ):
         return None
-
-    loop = backends.load("cpu", _CPU).loop
     if not state.is_cpu:
-        return functools.partial(_on_a_copy, loop.free_run, _describe(wiring, readout))
-    settings = (wiring, gain, vars(reservoir).get("coupling"), vars(reservoir).get("leak_rate"))
-    model = _MODELS.get(readout, sources, lambda: _describe(wiring, readout), settings)
-    return functools.partial(loop.free_run, model)
+        return None if state.is_meta else _describe(wiring, readout)
+    own = vars(reservoir)
+    settings = (wiring, gain, own.get("coupling"), own.get("leak_rate"))
+    return _MODELS.get(readout, sources, lambda: _describe(wiring, readout), settings)
 
 
-def _on_a_copy(
-    free_run: FreeRun,
+def free_run(
     model: "Model",
     state: Tensor,
     outside: Tensor,
     lengths: Tensor | None = None,
     fed_back: tuple[Tensor, ...] | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """A step of a small batch takes the CPU less time than one launch takes a GPU."""
+    """Always on the CPU, where a step of a small batch takes less time than a GPU's one launch."""
     lengths = None if lengths is None else lengths.cpu()
     fed_back = fed_back and tuple(part.cpu() for part in fed_back)
-    outputs, final = free_run(model, state.cpu(), outside.cpu(), lengths, fed_back)
+    outputs, final = _loop().free_run(model, state.cpu(), outside.cpu(), lengths, fed_back)
     return outputs.to(state.device), final.to(state.device)
+
+
+def step(model: "Model", state: Tensor, input_t: Tensor) -> tuple[Tensor, Tensor]:
+    return _loop().step(model, state, input_t)
+
+
+@functools.cache
+def _loop() -> ModuleType:
+    return backends.load("cpu", _CPU).loop
 
 
 def _describe(wiring: Wiring, readout: Ridge) -> "Model":
@@ -122,7 +120,7 @@ def _describe(wiring: Wiring, readout: Ridge) -> "Model":
     def array(values: Tensor) -> np.ndarray:
         return values.detach().to(_CPU, memory_format=torch.contiguous_format, copy=True).numpy()
 
-    return backends.load("cpu", _CPU).loop.Model(
+    return _loop().Model(
         eigenvalues=array(eigenvalues),
         paired=array(2 * torch.tensor(pairs, device=_CPU)),
         weights=array(weights),

@@ -1,7 +1,7 @@
 """A wiring with its fitted readout: the differentiable arithmetic of an ESN."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,13 +16,15 @@ from diagres.ops.lengths import Lengths, checked_lengths, valid_steps
 from diagres.ops.stepping import over_time
 from diagres.readouts.ridge import Ridge
 
+if TYPE_CHECKING:
+    from diagres_kernels.cpu.loop import Model
+
 Forward = Callable[[Tensor, Tensor, Tensor | None, Tensor | None], tuple[Tensor, Tensor]]
 Step = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 _NO_SCALING = Scaling()
 
 
-@dataclass(frozen=True)
-class Network:
+class Network(NamedTuple):
     """``custom_forward`` and ``custom_step`` are a user's own, which every loop must then call."""
 
     wiring: Wiring
@@ -45,12 +47,11 @@ class Network:
         """Take the scaling out, for the caller to apply once. A user's own code needs it inside."""
         if self.standardizer is None or self.custom_forward or self.custom_step:
             return self, Scaling()
-        return replace(self, standardizer=None), self.scaling
+        return self._replace(standardizer=None), self.scaling
 
     def identity(self, scaling: Scaling) -> list[Part]:
         """All that shapes the readout's columns and its goal."""
-        parts = [getattr(self.wiring, field.name) for field in fields(self.wiring)]
-        return [*parts, self.standardizer is not None, *scaling.inputs, *scaling.targets]
+        return [*self.wiring, self.standardizer is not None, *scaling.inputs, *scaling.targets]
 
     def source_digest(self) -> str:
         return source_digest(self.identity(self.scaling))
@@ -67,14 +68,14 @@ class Network:
         if steps == 0:
             return inputs.new_zeros(batch, 0, wiring.output_size), state.clone()
         is_free = wiring.uses_previous and teacher is None
-        free_run = self.find_free_run(state, inputs) if is_free else None
-        if is_free and free_run is None:
+        model = self.compiled_model(state, inputs) if is_free else None
+        if is_free and model is None:
             outputs, final = self.run_freely(inputs, state, lengths)
         else:
             scaling, dtype = self.scaling, wiring.reservoir.dtype
             inputs = scaling.inputs.to_standard(inputs, dtype)
-            if free_run is not None:
-                outputs, final = free_run(state, inputs, lengths)
+            if model is not None:
+                outputs, final = compiled.free_run(model, state, inputs, lengths)
             else:
                 teacher = None if teacher is None else scaling.targets.to_standard(teacher, dtype)
                 columns, final = wiring.run_forced(inputs, state, lengths, teacher)
@@ -82,21 +83,21 @@ class Network:
             outputs = scaling.targets.to_user(outputs)
         return outputs if lengths is None else outputs.masked_fill(padding, 0), final
 
-    def find_free_run(self, state: Tensor, inputs: Tensor) -> compiled.FreeRun | None:
-        """The compiled loop, which works in standard units."""
+    def compiled_model(self, state: Tensor, inputs: Tensor) -> "Model | None":
+        """This network for the compiled loop, which works in standard units."""
         if self.custom_step or torch.compiler.is_compiling():
             return None
-        return compiled.find_free_run(self.wiring, self.readout, state, inputs)
+        return compiled.find_model(self.wiring, self.readout, state, inputs)
 
     def step(self, input_t: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        scaling = self.scaling
-        input_t = scaling.inputs.to_standard(input_t, state.dtype)
-        if state.is_cpu and (free_run := self.find_free_run(state, input_t)):
-            output, state = free_run(state, input_t)
-        else:
-            with full_precision(state.device):
-                output, state = self._step_in_torch(input_t, state)
-        return scaling.targets.to_user(output), state
+        if self.standardizer is not None:
+            inner, scaling = self._replace(standardizer=None), self.scaling
+            output, state = inner.step(scaling.inputs.to_standard(input_t, state.dtype), state)
+            return scaling.targets.to_user(output), state
+        if state.is_cpu and (model := self.compiled_model(state, input_t)):
+            return compiled.step(model, state, input_t)
+        with full_precision(state.device):
+            return self._step_in_torch(input_t, state)
 
     def _step_in_torch(self, input_t: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         wiring, reservoir = self.wiring, self.wiring.reservoir

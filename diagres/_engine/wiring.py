@@ -1,6 +1,5 @@
 """What drives an ESN's reservoir, and what its readout sees."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -27,8 +26,7 @@ class ReadoutParts(NamedTuple):
         return [part for part in self if part is not None]
 
 
-@dataclass(frozen=True, kw_only=True)
-class Wiring:
+class Wiring(NamedTuple):
     """An ESN less its readout. The state is the reservoir's, then the previous output if used."""
 
     reservoir: Reservoir

@@ -228,8 +228,9 @@ class ESN(nn.Module):
             The output, (..., output_size), and the new state.
         """
         network = self._network
-        self.reservoir._check_step("input_t", input_t, self.input_size, network.wiring.width_hint)
-        state = self.reservoir._starting_state(state, (*input_t.shape[:-1], self.state_size))
+        reservoir = network.wiring.reservoir
+        reservoir._check_step("input_t", input_t, self.input_size, network.wiring.width_hint)
+        state = reservoir._starting_state(state, (*input_t.shape[:-1], self.state_size))
         return network.step(input_t, state)
 
     @overload

@@ -17,11 +17,10 @@ def shifted_gram(parts: Sequence[Tensor], shift: Tensor) -> Tensor:
     ones = shift.new_ones(len(x), 1)
     rest = torch.cat([*(part.detach().double() for part in parts[1:]), ones], 1)
     shift = torch.nn.functional.pad(shift, (0, 1))
-    band = _BAND if x.is_cpu else size  # by bands a CPU saves half the work; a GPU takes one launch
     if _kernel_suits(x, size):
-        gram = backends.load("cpu", x.device).gram.upper_gram(x, rest, shift)
-    else:
-        gram = _upper_bands(x, rest, shift, band)
+        return backends.load("cpu", x.device).gram.gram(x, rest, shift)
+    band = _BAND if x.is_cpu else size  # by bands a CPU saves half the work; a GPU takes one launch
+    gram = _upper_bands(x, rest, shift, band)
     for start in range(0, size, band):
         own, after = slice(start, start + band), slice(start + band, None)
         gram[own, own] = gram[own, own].triu() + gram[own, own].triu(1).T

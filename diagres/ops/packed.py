@@ -67,7 +67,7 @@ def is_untracked(*tensors: Tensor | None) -> bool:
     """Whether a kernel may be called directly: nothing differentiates, traces or compiles it."""
     return not (
         torch.compiler.is_compiling()
-        or (torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors))
+        or (torch.is_grad_enabled() and True in [t.requires_grad for t in tensors if t is not None])
         or needs_transform_rules()
         or torch._C._is_tracing()
         or torch._C._len_torch_dispatch_stack()

@@ -125,7 +125,10 @@ class CascadeReservoir(Reservoir):
         return f"{super().extra_repr()}, coupling={self.coupling}, leak_rate={self.leak_rate}"
 
     def _example(self) -> Tensor:
-        return self._layers()[0]._example()
+        return self._first_layer()._example()
+
+    def _first_layer(self) -> DiagonalReservoir:
+        return self._modules["layers"]._modules["0"]  # type: ignore[union-attr, return-value]
 
     def _layers(self) -> list[DiagonalReservoir]:
         # The dictionaries are several times faster than attribute access, which `step` notices.
@@ -140,7 +143,7 @@ class CascadeReservoir(Reservoir):
         return tensors
 
     def _allows_cpu_kernel(self) -> bool:
-        return self._layers()[0]._allows_cpu_kernel()
+        return self._first_layer()._allows_cpu_kernel()
 
     def _stack(self) -> Stack:
         systems = [layer._system() for layer in self.layers]

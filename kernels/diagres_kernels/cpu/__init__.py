@@ -1,6 +1,6 @@
 """The Numba backend: SIMD across modes, threads across batch and time."""
 
-from diagres_kernels.cpu import gram, loop
+from diagres_kernels.cpu import gram, loop, mixing
 from diagres_kernels.cpu.counting import count_above
 from diagres_kernels.cpu.launch import adjoint, probe, read_out, scan, scan_with_final, step
 from diagres_kernels.cpu.layers import cascade
@@ -16,6 +16,7 @@ __all__ = [
     "count_above",
     "gram",
     "loop",
+    "mixing",
     "probe",
     "read_out",
     "release_memory",

@@ -1,23 +1,28 @@
 """A symmetric product that widens and shifts its rows as it packs them, for AVX-512.
 
 torch has no symmetric product, and would need three more passes over the rows. Each thread takes
-a share of the rows, a panel at a time, and adds 8 × 16 tiles that stay in registers.
+a share of the rows, a panel at a time, and adds 8 × 24 tiles that stay in registers.
 """
 
 import functools
 
 import numpy as np
 import torch
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 from numpy import ndarray
 from torch import Tensor
 
 from diagres_kernels.cpu import jit, resources, simd
 from diagres_kernels.cpu.resources import as_array
-from diagres_kernels.cpu.simd import add, fma, load, splat, store, zeros
+from diagres_kernels.cpu.simd import add, load, store, zeros
 from diagres_kernels.cpu.threads import run_together
 
-PANEL_ROWS, _BAND = 192, 256  # a band of a panel's columns stays in the level-2 cache
-_STRIP = simd.VECTOR_BYTES // 8
+PANEL_ROWS, _BAND = 128, 336  # a band of a panel's columns stays in the level-2 cache
+_PITCH = PANEL_ROWS + 1  # so that the strips of one row do not compete for one set of the cache
+_SIDE, _STRIP = 8, 24  # the float64 numbers in one register, and in three
 _MAX_SUMS_BYTES = 1 << 27  # of all the threads' own sums
 
 
@@ -26,59 +31,91 @@ def threads_for(rows: int, width: int) -> int:
     return min(torch.get_num_threads(), rows // PANEL_ROWS, _MAX_SUMS_BYTES // (8 * width**2))
 
 
-def upper_gram(x: Tensor, rest: Tensor, shift: Tensor) -> Tensor:
-    """The upper triangle of the Gram matrix of ``[x, rest] - shift``; the last two are float64."""
+def gram(x: Tensor, rest: Tensor, shift: Tensor) -> Tensor:
+    """The Gram matrix of ``[x, rest] - shift``; the last two are float64."""
     count, size = len(x), len(shift)
-    threads, padded = max(1, threads_for(count, size)), -(-size // _STRIP) * _STRIP
-    wide = np.dtype(np.float64)
-    sums = resources.allocate((threads, padded, padded), wide)
-    panels = resources.allocate((threads, padded // _STRIP * PANEL_ROWS, _STRIP), wide)
+    threads, strips = max(1, threads_for(count, size)), -(-size // _STRIP)
+    wide, square = np.dtype(np.float64), (strips * _STRIP, strips * _STRIP)
+    total = resources.allocate(square, wide)
+    others = resources.allocate((threads - 1, *square), wide)
+    panels = resources.allocate((threads, strips * _PITCH, _STRIP), wide)
     arrays = as_array(x), as_array(rest), as_array(shift)[None]
     cuts = [count * thread // threads for thread in range(threads + 1)]
     run_together(
         [
-            functools.partial(_accumulate, *arrays, cuts[i], cuts[i + 1], panels[i], sums[i])
-            for i in range(threads)
+            functools.partial(_accumulate, *arrays, cuts[i], cuts[i + 1], panels[i], sums)
+            for i, sums in enumerate([total, *others])
         ]
     )
-    return torch.from_numpy(sums)[:, :size, :size].sum(0)
+    run_together([functools.partial(_finish, total, others, i) for i in range(threads)])
+    return torch.from_numpy(total[:size, :size])
 
 
 @jit.inline
-def _pack(x: ndarray, rest: ndarray, shift: ndarray, row: int, k: int, panel: ndarray) -> None:
+def _pack(x: ndarray, rest: ndarray, shift: ndarray, first: int, rows: int, panel: ndarray) -> None:
+    """Strip by strip, for a few rows at a time, so that both sides are read in runs."""
     width = x.shape[1]
-    for strip in range(width // _STRIP):
-        value = simd.subtract(
-            simd.load_widened(x, row, strip * _STRIP), load(shift, 0, strip * _STRIP, _STRIP)
-        )
-        store(panel, strip * PANEL_ROWS + k, 0, _STRIP, value)
-    for column in range(width - width % _STRIP, len(panel) // PANEL_ROWS * _STRIP):
-        number = 0.0
-        if column < shift.shape[1]:
-            number = (x[row, column] if column < width else rest[row, column - width]) - shift[
-                0, column
-            ]
-        panel[column // _STRIP * PANEL_ROWS + k, column % _STRIP] = number
+    whole = width - width % _SIDE
+    for start in range(0, rows, _SIDE):
+        for column in range(0, whole, _SIDE):
+            centre, strip = load(shift, 0, column, _SIDE), column // _STRIP * _PITCH
+            for k in range(start, min(rows, start + _SIDE)):
+                value = simd.subtract(simd.widened(load(x, first + k, column, _SIDE)), centre)
+                store(panel, strip + k, column % _STRIP, _SIDE, value)
+    for column in range(whole, len(panel) // _PITCH * _STRIP):
+        for k in range(rows):
+            number = 0.0
+            if column < shift.shape[1]:
+                own = x[first + k, column] if column < width else rest[first + k, column - width]
+                number = own - shift[0, column]
+            panel[column // _STRIP * _PITCH + k, column % _STRIP] = number
 
 
-@jit.inline
-def _add_tile(panel: ndarray, rows: int, top: int, left: int, sums: ndarray) -> None:
-    own, other, lane = top // _STRIP * PANEL_ROWS, left // _STRIP * PANEL_ROWS, top % _STRIP
-    for i in range(8):
-        simd.prefetch(sums, top + i, left)
-    a = b = c = d = e = f = g = h = zeros(panel)
-    for k in range(rows):
-        right = load(panel, other + k, 0, _STRIP)
-        a = fma(splat(panel, own + k, lane), right, a)
-        b = fma(splat(panel, own + k, lane + 1), right, b)
-        c = fma(splat(panel, own + k, lane + 2), right, c)
-        d = fma(splat(panel, own + k, lane + 3), right, d)
-        e = fma(splat(panel, own + k, lane + 4), right, e)
-        f = fma(splat(panel, own + k, lane + 5), right, f)
-        g = fma(splat(panel, own + k, lane + 6), right, g)
-        h = fma(splat(panel, own + k, lane + 7), right, h)
-    for i, total in enumerate((a, b, c, d, e, f, g, h)):
-        store(sums, top + i, left, _STRIP, add(load(sums, top + i, left, _STRIP), total))
+@intrinsic
+def _add_tile(
+    typing: simd.Typing,
+    panel: types.Array,
+    own: types.UniTuple,
+    other: types.UniTuple,
+    rows: types.Integer,
+    sums: types.Array,
+    corner: types.UniTuple,
+) -> simd.Lowering:
+    """Add ``panel[own].T @ panel[other]`` to ``sums[corner]``; each pair is a block's corner."""
+
+    def generate(
+        context: simd.Context, builder: simd.Builder, signature: simd.Signature, args: simd.Values
+    ) -> None:
+        register, index = ir.VectorType(ir.DoubleType(), _SIDE), args[3].type
+
+        def at(array: int, pair: int, down: ir.Value, right: int) -> ir.Value:
+            row, column = cgutils.unpack_tuple(builder, args[pair])
+            where = [args[array], builder.add(row, down), builder.add(column, index(right))]
+            return simd.address_of(context, builder, signature.args[array], where)
+
+        def read(address: ir.Value) -> ir.Value:
+            return builder.load(builder.bitcast(address, register.as_pointer()), align=1)
+
+        columns = range(0, _STRIP, _SIDE)
+        tile = [
+            {j: cgutils.alloca_once_value(builder, register(None)) for j in columns}
+            for _ in range(_SIDE)
+        ]
+        with cgutils.for_range(builder, args[3]) as loop:
+            right = {j: read(at(0, 2, loop.index, j)) for j in columns}
+            for i, totals in enumerate(tile):
+                left = simd.repeat(builder, builder.load(at(0, 1, loop.index, i)), _SIDE)
+                for j, total in totals.items():
+                    builder.store(
+                        simd.emit_fma(builder, left, right[j], builder.load(total)), total
+                    )
+        for i, totals in enumerate(tile):
+            for j, total in totals.items():
+                address = builder.bitcast(at(4, 5, index(i), j), register.as_pointer())
+                builder.store(builder.fadd(read(address), builder.load(total)), address, align=1)
+
+    pair = types.UniTuple(types.int64, 2)
+    return types.void(panel, pair, pair, types.int64, sums, pair), generate
 
 
 @jit.kernel
@@ -87,16 +124,29 @@ def _accumulate(
 ) -> None:
     mode = simd.flush_denormals()
     for top in range(len(sums)):
-        for left in range(0, len(sums), _STRIP):
-            store(sums, top, left, _STRIP, zeros(sums))
+        for left in range(top - top % _STRIP, len(sums), _SIDE):
+            store(sums, top, left, _SIDE, zeros(sums))
     for first in range(start, stop, PANEL_ROWS):
         rows = min(PANEL_ROWS, stop - first)
-        for k in range(rows):
-            _pack(x, rest, shift, first + k, k, panel)
+        _pack(x, rest, shift, first, rows, panel)
         for band in range(0, len(sums), _BAND):
             end = min(band + _BAND, len(sums))
-            for top in range(0, end, _STRIP):
-                for left in range(max(top, band), end, _STRIP):
-                    _add_tile(panel, rows, top, left, sums)
-                    _add_tile(panel, rows, top + 8, left, sums)
+            for top in range(0, end, _SIDE):
+                own = top // _STRIP * _PITCH, top % _STRIP
+                for left in range(max(top - top % _STRIP, band), end, _STRIP):
+                    for i in range(_SIDE):
+                        simd.prefetch(sums, top + i, left + _SIDE)
+                    _add_tile(panel, own, (left // _STRIP * _PITCH, 0), rows, sums, (top, left))
     simd.restore_denormals(mode)
+
+
+@jit.kernel
+def _finish(total: ndarray, others: ndarray, thread: int) -> None:
+    """Add up a share of the threads' upper tiles in the first thread's, and mirror them."""
+    for top in range(thread * _SIDE, len(total), (1 + len(others)) * _SIDE):
+        for left in range(top, len(total), _SIDE):
+            for other in range(len(others)):
+                for row in range(top, top + _SIDE):
+                    value = load(others[other], row, left, _SIDE)
+                    store(total, row, left, _SIDE, add(load(total, row, left, _SIDE), value))
+            simd.transpose(total, top, left, total, left, top)

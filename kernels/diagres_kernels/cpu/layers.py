@@ -15,7 +15,7 @@ from torch import Tensor
 from diagres_kernels.cpu import jit, resources, simd
 from diagres_kernels.cpu.kernels import TILE_ROWS, Tile
 from diagres_kernels.cpu.simd import fma, lanes_of, load, splat, store, swap_pairs, zeros
-from diagres_kernels.cpu.tanh import tanh
+from diagres_kernels.cpu.tanh import tanh_of_two_rows
 from diagres_kernels.cpu.threads import run_together
 
 UPDATES_PER_THREAD = 1 << 18  # below this, waking a thread costs more than it saves
@@ -55,7 +55,7 @@ def cascade(
     threads = max(1, min(torch.get_num_threads(), depth * out.size // UPDATES_PER_THREAD))
     vectors = -(-width * out.itemsize // simd.VECTOR_BYTES)
     cuts = [batch * vectors * thread // threads for thread in range(threads + 1)]
-    run = functools.partial(_sweep, layers, inputs, counts, carries, out, vectors)
+    run = functools.partial(_sweep, tuple(layers), inputs, counts, carries, out, vectors)
     run_together([functools.partial(run, *cuts[i : i + 2]) for i in range(threads)])
     return torch.from_numpy(out), torch.from_numpy(carries)
 
@@ -74,8 +74,10 @@ def _advance(
             drive = drive if k else fma(coupling, drive, zero)
             store(drives, i, 0, lanes, fma(splat(x, tile.row + i, k), weight, drive))
     straight, crossed = simd.factors(load(layers.eigenvalues, layer, column, size), tile.paired)
+    for i in range(0, tile.rows, 2):
+        tanh_of_two_rows(drives, i)
     for i in range(tile.rows):
-        drive = fma(leak, tanh(load(drives, i, 0, lanes)), zero)
+        drive = fma(leak, load(drives, i, 0, lanes), zero)
         store(drives, i, 0, lanes, state)
         state = fma(crossed, swap_pairs(state, tile.paired), fma(straight, state, drive))
     return state
@@ -83,7 +85,7 @@ def _advance(
 
 @jit.kernel
 def _sweep(
-    layers: Layers,
+    fields: tuple[ndarray, ...],  # a plain tuple, whose type Numba finds ten times as fast
     x: ndarray,
     lengths: ndarray,
     carries: ndarray,
@@ -93,7 +95,7 @@ def _sweep(
     stop: int,
 ) -> None:
     """Run the vectors of units from ``start`` to ``stop``, counted across all the sequences."""
-    mode = simd.flush_denormals()
+    mode, layers = simd.flush_denormals(), Layers(*fields)
     lanes, width = lanes_of(x), out.shape[2]
     drives = simd.on_stack(x, TILE_ROWS)
     for sequence in range(start // vectors, -(-stop // vectors)):

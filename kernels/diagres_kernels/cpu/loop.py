@@ -13,7 +13,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from diagres_kernels.cpu import jit, simd
-from diagres_kernels.cpu.resources import as_array
+from diagres_kernels.cpu.resources import as_array, to_read
 from diagres_kernels.cpu.simd import add, fma, lanes_of, load, splat, store, swap_pairs, zeros
 from diagres_kernels.cpu.tanh import tanh
 from diagres_kernels.cpu.threads import run_together
@@ -49,18 +49,13 @@ def free_run(
     """Return the outputs, (batch, steps, outputs) and zero beyond ``lengths``, and the final state.
 
     ``state`` holds the layers, then the previous outputs if the model uses them. ``outside`` is
-    (batch, steps, inputs), or (..., inputs) like the state for one step. ``fed_back`` puts more
-    inputs before those: their first values (batch, fed), and the gain and offset (fed,) that make
-    the later ones from the outputs.
+    (batch, steps, inputs). ``fed_back`` puts more inputs before those: their first values (batch,
+    fed), and the gain and offset (fed,) that make the later ones from the outputs.
     """
-    result, source = as_array(state).copy(), as_array(outside)
-    final = result.reshape(-1, result.shape[-1])
-    given = source if source.ndim == 3 else source.reshape(len(final), 1, source.shape[-1])
+    final, given = as_array(state).copy(), as_array(outside)
     (batch, steps, _), (outputs, size) = given.shape, model.direct.shape
-    out, signal = (
-        np.zeros((batch, steps, outputs), final.dtype),
-        np.zeros((batch, size), final.dtype),
-    )
+    out = np.zeros((batch, steps, outputs), final.dtype)
+    signal = np.zeros((batch, size), final.dtype)
     loop = signal[:0]
     if fed_back is not None:
         signal[:, : fed_back[0].shape[1]] = as_array(fed_back[0])
@@ -84,7 +79,22 @@ def free_run(
             for thread in range(threads)
         ]
         run_together(tasks)
-    return torch.from_numpy(out.reshape(*source.shape[:-1], outputs)), torch.from_numpy(result)
+    return torch.from_numpy(out), torch.from_numpy(final)
+
+
+def step(model: Model, state: Tensor, input_t: Tensor) -> tuple[Tensor, Tensor]:
+    """One step of `free_run`, with or without a batch, and with none of its planning."""
+    if state.ndim == 2 and state.shape[0] != 1:
+        outputs, final = free_run(model, state, input_t[:, None])
+        return outputs[:, 0], final
+    (width, size), dtype = model.direct.shape, model.direct.dtype
+    after, given = to_read(state).reshape(1, -1).copy(), to_read(input_t).reshape(1, 1, -1).copy()
+    out, signal = np.empty((1, 1, width), dtype), np.zeros((1, size), dtype)
+    features = np.empty((1, model.readout.shape[1]), dtype)
+    _run(tuple(model), after, signal, signal[:0], given, None, out, features, (0, 1), (0, 1))
+    if state.ndim == 2:
+        return torch.from_numpy(out[0]), torch.from_numpy(after)
+    return torch.from_numpy(out[0, 0]), torch.from_numpy(after[0])
 
 
 @jit.inline

@@ -55,23 +55,29 @@ def emit_fma(builder: Builder, a: ir.Value, b: ir.Value, c: ir.Value) -> ir.Valu
     return _call(builder, f"llvm.fmuladd.{_suffix(a.type)}", a.type, a, b, c)
 
 
-def _indices(values: Iterable[int]) -> ir.Value:
+def constant(like: ir.Value, value: float) -> ir.Value:
+    return ir.Constant(like.type, [value] * like.type.count)
+
+
+def indices(values: Iterable[int]) -> ir.Value:
     values = list(values)
     return ir.Constant(ir.VectorType(_INT32, len(values)), values)
 
 
-def _repeat(builder: Builder, scalar: ir.Value, lanes: int) -> ir.Value:
+def repeat(builder: Builder, scalar: ir.Value, lanes: int) -> ir.Value:
     empty = ir.Constant(ir.VectorType(scalar.type, lanes), ir.Undefined)
     first = builder.insert_element(empty, scalar, _INT32(0))
-    return builder.shuffle_vector(first, empty, _indices([0] * lanes))
+    return builder.shuffle_vector(first, empty, indices([0] * lanes))
 
 
 def _first_lanes(builder: Builder, count: ir.Value, lanes: int) -> ir.Value:
-    limit = _repeat(builder, builder.trunc(count, _INT32), lanes)
-    return builder.icmp_signed("<", _indices(range(lanes)), limit)
+    limit = repeat(builder, builder.trunc(count, _INT32), lanes)
+    return builder.icmp_signed("<", indices(range(lanes)), limit)
 
 
-def _address(context: Context, builder: Builder, array_type: types.Array, args: Values) -> ir.Value:
+def address_of(
+    context: Context, builder: Builder, array_type: types.Array, args: Values
+) -> ir.Value:
     array = context.make_array(array_type)(context, builder, args[0])
     return cgutils.get_item_pointer(context, builder, array_type, array, args[1:3])
 
@@ -90,7 +96,7 @@ def load(
         context: Context, builder: Builder, signature: Signature, args: Values
     ) -> ir.Value:
         vector = context.get_value_type(signature.return_type)
-        address = builder.bitcast(_address(context, builder, array, args), vector.as_pointer())
+        address = builder.bitcast(address_of(context, builder, array, args), vector.as_pointer())
         result = cgutils.alloca_once(builder, vector)
         is_full = builder.icmp_signed("==", args[3], _INT64(vector.count))
         with builder.if_else(is_full, likely=True) as (full, partial):
@@ -107,20 +113,17 @@ def load(
 
 
 @intrinsic
-def load_widened(
-    typing: Typing, array: types.Array, row: types.Integer, column: types.Integer
-) -> Lowering:
-    """Read a whole float64 vector from an array of either precision."""
+def widened(typing: Typing, value: Vector) -> Lowering:
+    """As many of the first lanes as a float64 vector holds."""
+    wide = Vector(types.float64)
 
     def generate(
         context: Context, builder: Builder, signature: Signature, args: Values
     ) -> ir.Value:
-        wide = context.get_value_type(signature.return_type)
-        own = ir.VectorType(context.get_value_type(array.dtype), wide.count)
-        address = builder.bitcast(_address(context, builder, array, args), own.as_pointer())
-        return builder.fpext(builder.load(address, align=1), wide)
+        first = builder.shuffle_vector(args[0], args[0], indices(range(wide.lanes)))
+        return builder.fpext(first, context.get_value_type(wide))
 
-    return Vector(types.float64)(array, types.int64, types.int64), generate
+    return wide(value), generate
 
 
 @intrinsic
@@ -136,7 +139,7 @@ def store(
 
     def generate(context: Context, builder: Builder, signature: Signature, args: Values) -> None:
         vector = args[4].type
-        address = builder.bitcast(_address(context, builder, array, args), vector.as_pointer())
+        address = builder.bitcast(address_of(context, builder, array, args), vector.as_pointer())
         is_full = builder.icmp_signed("==", args[3], _INT64(vector.count))
         with builder.if_else(is_full, likely=True) as (full, partial):
             with full:
@@ -159,7 +162,7 @@ def prefetch(
     """
 
     def generate(context: Context, builder: Builder, signature: Signature, args: Values) -> None:
-        address = builder.bitcast(_address(context, builder, array, args), cgutils.voidptr_t)
+        address = builder.bitcast(address_of(context, builder, array, args), cgutils.voidptr_t)
         for line in range(0, VECTOR_BYTES, 64):
             target = builder.gep(address, [_INT64(line)])
             for_reading_into_level_2 = map(_INT32, (0, 2, 1))
@@ -214,8 +217,8 @@ def splat(
     def generate(
         context: Context, builder: Builder, signature: Signature, args: Values
     ) -> ir.Value:
-        scalar = builder.load(_address(context, builder, array, args))
-        return _repeat(builder, scalar, signature.return_type.lanes)
+        scalar = builder.load(address_of(context, builder, array, args))
+        return repeat(builder, scalar, signature.return_type.lanes)
 
     return Vector(array.dtype)(array, types.int64, types.int64), generate
 
@@ -258,8 +261,8 @@ def total(typing: Typing, value: Vector) -> Lowering:
     ) -> ir.Value:
         vector = args[0]
         while (half := vector.type.count // 2) >= 1:
-            low = builder.shuffle_vector(vector, vector, _indices(range(half)))
-            high = builder.shuffle_vector(vector, vector, _indices(range(half, 2 * half)))
+            low = builder.shuffle_vector(vector, vector, indices(range(half)))
+            high = builder.shuffle_vector(vector, vector, indices(range(half, 2 * half)))
             vector = builder.fadd(low, high)
         return builder.extract_element(vector, _INT32(0))
 
@@ -276,7 +279,7 @@ def swap_pairs(typing: Typing, value: Vector, paired: types.Integer) -> Lowering
     def generate(
         context: Context, builder: Builder, signature: Signature, args: Values
     ) -> ir.Value:
-        order = _indices(lane ^ 1 for lane in range(value.lanes))
+        order = indices(lane ^ 1 for lane in range(value.lanes))
         swapped = builder.shuffle_vector(args[0], args[0], order)
         mask = _first_lanes(builder, args[1], value.lanes)
         return builder.select(mask, swapped, args[0].type(None))
@@ -292,14 +295,49 @@ def factors(typing: Typing, packed: Vector, paired: types.Integer) -> Lowering:
         context: Context, builder: Builder, signature: Signature, args: Values
     ) -> ir.Value:
         value, lanes = args[0], range(packed.lanes)
-        re = builder.shuffle_vector(value, value, _indices(lane & ~1 for lane in lanes))
-        signed_im = _indices(lane if lane & 1 else len(lanes) + lane + 1 for lane in lanes)
+        re = builder.shuffle_vector(value, value, indices(lane & ~1 for lane in lanes))
+        signed_im = indices(lane if lane & 1 else len(lanes) + lane + 1 for lane in lanes)
         im = builder.shuffle_vector(value, builder.fneg(value), signed_im)
         mask = _first_lanes(builder, args[1], len(lanes))
         parts = builder.select(mask, re, value), builder.select(mask, im, value.type(None))
         return context.make_tuple(builder, signature.return_type, parts)
 
     return types.UniTuple(packed, 2)(packed, types.int64), generate
+
+
+@intrinsic
+def transpose(
+    typing: Typing,
+    source: types.Array,
+    row: types.Integer,
+    column: types.Integer,
+    target: types.Array,
+    target_row: types.Integer,
+    target_column: types.Integer,
+) -> Lowering:
+    """Copy a square whose side is half a vector, which fits in the registers, and transpose it."""
+    side = Vector(source.dtype).lanes // 2
+
+    def generate(context: Context, builder: Builder, signature: Signature, args: Values) -> None:
+        def address(array: int, i: int) -> ir.Value:
+            where = [args[array], builder.add(args[array + 1], _INT64(i)), args[array + 2]]
+            start = address_of(context, builder, signature.args[array], where)
+            half = ir.VectorType(context.get_value_type(source.dtype), side)
+            return builder.bitcast(start, half.as_pointer())
+
+        rows = [builder.load(address(0, i), align=1) for i in range(side)]
+        zipped = [lane // 2 + lane % 2 * side for lane in range(2 * side)]
+        for _ in range(side.bit_length() - 1):  # each perfect shuffle moves one bit of the index
+            rows = [
+                builder.shuffle_vector(rows[i], rows[i + side // 2], indices(order))
+                for i in range(side // 2)
+                for order in (zipped[:side], zipped[side:])
+            ]
+        for i, values in enumerate(rows):
+            builder.store(values, address(3, i), align=1)
+
+    place = (types.int64, types.int64)
+    return types.void(source, *place, target, *place), generate
 
 
 def _control_register(builder: Builder, instruction: str, value: ir.Value) -> ir.Value:
