@@ -74,7 +74,7 @@ def nonlinear_fit() -> None:
                 "ours": functools.partial(model.fit, INPUTS, NOISY, WASHOUT, progress=False),
                 "dsyrk": functools.partial(scipy.linalg.blas.dsyrk, 1.0, rows, trans=1),
             }
-            times = compare(works, rounds=3)
+            times = compare(works)
             error = diagres.analysis.nrmse(
                 model.predict(INPUTS[:5000])[WASHOUT:], NONLINEAR[WASHOUT:5000]
             )

@@ -6,7 +6,7 @@ contents misses nothing, and costs less than one torch call for a small tensor.
 
 import ctypes
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Generic, TypeVar
 
 import torch
@@ -45,16 +45,16 @@ class Cache(Generic[Value]):
     def get(
         self,
         owner: nn.Module,
-        sources: Sequence[Tensor],
+        sources: Iterable[Tensor | None],
         derive: Callable[[], Value],
         settings: object = None,
     ) -> Value:
         """``derive`` reads only the sources and the settings, and shares no memory with them."""
-        entry = self._entries.get(owner)
-        if entry and entry[0] == settings and entry[1].matches(sources):
+        entry, tensors = self._entries.get(owner), [t for t in sources if t is not None]
+        if entry and entry[0] == settings and entry[1].matches(tensors):
             return entry[2]
         with torch.inference_mode(False), torch.no_grad():  # so that any later call may use it
-            entry = self._entries[owner] = settings, _Snapshot(sources), derive()
+            entry = self._entries[owner] = settings, _Snapshot(tensors), derive()
         return entry[2]
 
 
@@ -62,7 +62,10 @@ def _places(tensors: Sequence[Tensor]) -> list[tuple[object, ...]] | None:
     """Where the numbers lie and how they are read; None if a subclass may keep them elsewhere."""
     if not _PLAIN.issuperset(map(type, tensors)):
         return None
-    return [(t.data_ptr(), t.dtype, t.shape, t.stride(), t.is_conj()) for t in tensors]
+    return [
+        (t.data_ptr(), dtype := t.dtype, t.numel(), t.stride(), dtype.is_complex and t.is_conj())
+        for t in tensors
+    ]
 
 
 def _memory(tensor: Tensor) -> ctypes.Array[ctypes.c_char] | bytes:

@@ -1,7 +1,7 @@
 """What the library's modules share: seeded draws, placement and precision."""
 
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -60,6 +60,12 @@ def to_float64(name: str, values: Data, *, check: bool = True) -> Tensor:
 
 def at_least_single(dtype: torch.dtype) -> torch.dtype:
     return torch.promote_types(dtype, torch.float32)
+
+
+def child(module: nn.Module, name: str) -> Any:
+    """``getattr``, without the failed lookup that takes a submodule most of its time."""
+    children = module._modules
+    return children[name] if name in children else getattr(module, name)
 
 
 def is_customised(module: nn.Module, original: type[nn.Module], method: str = "forward") -> bool:

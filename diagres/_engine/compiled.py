@@ -37,19 +37,19 @@ def find_model(wiring: Wiring, readout: Ridge, state: Tensor, inputs: Tensor) ->
     sources = reservoir._plain_tensors()
     if sources is None or is_customised(readout, Ridge) or is_customised(reservoir, Reservoir):
         return None
-    sources += readout._buffers.values()  # type: ignore[arg-type]
+    sources += tuple(readout._buffers.values())
     terms, gain = reservoir.input_size + wiring.output_size, 1.0
     if features is not None:
         assert isinstance(features, feature_maps.FeatureMap)
         if is_customised(features, type(features)) or reservoir._buffers.get("basis") is not None:
             return None
-        sources += features._buffers.values()  # type: ignore[arg-type]
+        sources += tuple(features._buffers.values())
         terms += features.size if type(features) is feature_maps.Mixed else 0
         gain = features.gain
     dtype = state.dtype
     if not (
         ((terms <= _MAX_TERMS and state.is_cpu) or terms * state.numel() <= _MAX_WORK)
-        and dtype == inputs.dtype == sources[-1].dtype == reservoir.dtype
+        and dtype == inputs.dtype == sources[-1].dtype == reservoir.dtype  # type: ignore[union-attr]
         and dtype in (torch.float32, torch.float64)
         and reservoir._allows_cpu_kernel()
         and readout.selected_alpha is not None
@@ -116,6 +116,11 @@ def _describe(wiring: Wiring, readout: Ridge) -> "Model":
     direct = wiring.outputs(signal[:, given], torch.cat(bypass, 1) @ rest)
 
     zeros = signal.new_zeros(reservoir.hidden_size)
+    offset = getattr(features, "offset", zeros)
+    width = len(offset) * (2 if isinstance(features, feature_maps.Square) else 1)
+    # The loop checks no bounds, and a user may have swapped one part for another.
+    if len(offset) != len(zeros) or from_features.shape != (width, outputs):
+        raise ValueError("the model's reservoir, features and readout differ in size")
 
     def array(values: Tensor) -> np.ndarray:
         return values.detach().to(_CPU, memory_format=torch.contiguous_format, copy=True).numpy()
@@ -128,8 +133,9 @@ def _describe(wiring: Wiring, readout: Ridge) -> "Model":
         is_cascade=isinstance(reservoir, CascadeReservoir),
         features=_FEATURES.index(type(features)),
         gains=array(signal.new_tensor([gains])),
-        offset=array(getattr(features, "offset", zeros)[None]),
+        offset=array(offset[None]),
         circulant=array(getattr(features, "kernel", zeros).repeat(1, 2)),
         readout=array(from_features.T),
         direct=array(direct.T),
+        sizes=(inputs, wiring.state_size),
     )

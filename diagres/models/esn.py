@@ -15,7 +15,7 @@ from diagres._engine.fit import Validation
 from diagres._engine.network import Network
 from diagres._engine.scaling import Standardizer
 from diagres._engine.wiring import Wiring
-from diagres._modules import is_customised
+from diagres._modules import child, is_customised
 from diagres._precision import full_precision
 from diagres._types import Data, Settings
 from diagres.ops.lengths import Lengths
@@ -349,21 +349,21 @@ class ESN(nn.Module):
     @property
     def _wiring(self) -> Wiring:
         return Wiring(
-            reservoir=self.reservoir,
-            features=self.features,
-            output_size=self.output_size,
-            feedback=self.feedback,
-            readout_input=self.readout_input,
-            readout_previous=self.readout_previous,
-            increment=self.increment,
+            child(self, "reservoir"),
+            child(self, "features"),
+            self.output_size,
+            self.feedback,
+            self.readout_input,
+            self.readout_previous,
+            self.increment,
         )
 
     @property
     def _network(self) -> Network:
         return Network(
             self._wiring,
-            self.readout,
+            child(self, "readout"),
             self.standardizer if self.standardize else None,
-            custom_forward=self if is_customised(self, ESN, "forward") else None,
-            custom_step=self.step if is_customised(self, ESN, "step") else None,
+            self if is_customised(self, ESN, "forward") else None,
+            self.step if is_customised(self, ESN, "step") else None,
         )

@@ -134,8 +134,8 @@ class CascadeReservoir(Reservoir):
         # The dictionaries are several times faster than attribute access, which `step` notices.
         return list(self._modules["layers"]._modules.values())  # type: ignore[union-attr, arg-type]
 
-    def _plain_tensors(self) -> list[Tensor] | None:
-        tensors: list[Tensor] = []
+    def _plain_tensors(self) -> tuple[Tensor | None, ...] | None:
+        tensors: tuple[Tensor | None, ...] = ()
         for layer in self._layers():
             if (own := layer._plain_tensors()) is None:
                 return None

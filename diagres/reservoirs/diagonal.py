@@ -1,6 +1,7 @@
 """The linear reservoir in its eigenbasis: O(N) a step, and parallel over time."""
 
 import functools
+import operator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -22,8 +23,8 @@ from diagres.reservoirs.dense import DenseReservoir
 from diagres_kernels import layout
 
 _MAX_KERNEL_STEP = 1 << 16  # multiply-adds; larger steps gain from torch's threads
-_FROZEN = {"eigenvalues", "input_weight", "bias"}
-_TRAINABLE = {"log_decay", "phase", "input_weight", "bias"}
+_FROZEN = operator.itemgetter("eigenvalues", "input_weight", "bias")
+_TRAINABLE = operator.itemgetter("log_decay", "phase", "input_weight", "bias")
 _SYSTEMS: Cache["System"] = Cache()
 _BASIS_FACTORS: Cache[tuple[Tensor, ...]] = Cache()
 
@@ -295,12 +296,16 @@ class DiagonalReservoir(Reservoir):
         weight = self._parameters.get("input_weight")
         return self.input_weight if weight is None else weight
 
-    def _plain_tensors(self) -> list[Tensor] | None:
+    def _plain_tensors(self) -> tuple[Tensor | None, ...] | None:
         """All that `_system` reads, unless pruning or a parametrisation computes some of it."""
-        own, names = self._parameters, _TRAINABLE if self.trainable else _FROZEN
-        if own.keys() != names or type(self) is not DiagonalReservoir:
+        if type(self) is not DiagonalReservoir:
             return None
-        return [t for t in (*own.values(), self._buffers.get("sign")) if t is not None]
+        try:
+            if self.trainable:
+                return *_TRAINABLE(self._parameters), self._buffers.get("sign")
+            return _FROZEN(self._parameters)
+        except KeyError:
+            return None
 
     def _allows_cpu_kernel(self) -> bool:
         return self.backend in ("auto", "cpu")
@@ -330,9 +335,9 @@ class DiagonalReservoir(Reservoir):
 
     def _step(self, input_t: Tensor, state: Tensor) -> Tensor:
         if self._can_step_in_kernel(input_t, state):
-            kernels, own = backends.load("cpu", state.device), self._parameters
-            return kernels.step(
-                own["eigenvalues"], input_t, own["input_weight"], own["bias"], state
+            eigenvalues, weight, bias = _FROZEN(self._parameters)
+            return backends.load("cpu", state.device).step(
+                eigenvalues, input_t, weight, bias, state
             )
         system = self._system()
         eigenvalues, weight, pairs, _ = system
@@ -341,12 +346,12 @@ class DiagonalReservoir(Reservoir):
 
     def _can_step_in_kernel(self, input_t: Tensor, state: Tensor) -> bool:
         """A small step is all call overhead, which one kernel avoids if nothing needs gradients."""
-        own = self._parameters
         return (
-            is_untracked(input_t, state, *own.values())
+            is_untracked(input_t, state, *self._parameters.values())
             and state.is_cpu
             and self._allows_cpu_kernel()
-            and own.keys() >= _FROZEN
+            and not self.trainable
+            and self._plain_tensors() is not None
             and input_t.dtype == state.dtype not in _checks.HALF_DTYPES
             and state.numel() * self.input_size <= _MAX_KERNEL_STEP
         )

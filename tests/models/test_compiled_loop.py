@@ -109,6 +109,15 @@ def load_halved(model):
     model.load_state_dict({k: v / 2 if "weight" in k else v for k, v in model.state_dict().items()})
 
 
+def conjugate_in_place(model):
+    """With frozen eigenvalues, this changes no byte and no address."""
+    layer = first_layer(model)
+    if layer.trainable:
+        layer.phase.neg_()
+    else:
+        layer.eigenvalues.data = layer.eigenvalues.data.conj()
+
+
 CHANGES = {
     "optimiser": optimise,
     "data": lambda model: first_layer(model).input_weight.data.mul_(2),
@@ -121,6 +130,7 @@ CHANGES = {
     "refit": lambda model: model.fit(noise(20, 1), noise(20, 1)),
     "gain": lambda model: setattr(model.features, "gain", 0.1),
     "offset": lambda model: model.features.offset.neg_(),
+    "conjugate": conjugate_in_place,
     "flag": lambda model: setattr(model, "increment", True),
 }
 
@@ -143,3 +153,19 @@ def test_no_change_leaves_a_cache_stale(cls, trainable, change):
     CHANGES[change](model)
     assert not torch.allclose(results(model).double(), before.double(), atol=1e-4)
     assert_near(results(model), results(in_torch(model)), 1e-5)
+
+
+def fitted(inputs=1, size=9, outputs=1):
+    model = ESN(DiagonalReservoir(inputs, size, seed=0), outputs, "tanh", 1.0)
+    return model.fit(noise(30, inputs), noise(30, outputs))
+
+
+@pytest.mark.parametrize("part", ["reservoir", "features", "readout"])
+@pytest.mark.parametrize("size", [3, 40])
+@torch.no_grad()
+def test_a_part_of_another_size_is_refused(part, size):
+    model, x = fitted(), noise(30, 1).float()
+    model.step(x[0])
+    setattr(model, part, getattr(fitted(size=size), part))
+    with pytest.raises((ValueError, RuntimeError)):
+        model.step(x[0])

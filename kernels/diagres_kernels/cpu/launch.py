@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from diagres_kernels.cpu import kernels, resources
-from diagres_kernels.cpu.resources import as_array, to_read
+from diagres_kernels.cpu.resources import as_array
 from diagres_kernels.cpu.schedule import Recurrence
 from diagres_kernels.cpu.simd import VECTOR_BYTES
 from diagres_kernels.layout import join, split
@@ -36,7 +36,7 @@ def scan_with_final(
     """`scan`, and the last state of each sequence, which the kernel has anyway."""
     recurrence, states = _prepare(eigenvalues, x, weight, pairs, reverse)
     sink = kernels.Write(states.reshape(-1, states.shape[-1]))
-    final = recurrence.run(lambda: sink, None if initial is None else to_read(initial))
+    final = recurrence.run(lambda: sink, None if initial is None else as_array(initial))
     return torch.from_numpy(states), torch.from_numpy(final)
 
 
@@ -99,9 +99,9 @@ def step(
     """Return ``eigenvalues * state + x @ weight + bias``, with complex eigenvalues, one a mode."""
     if state.ndim == 1:
         return step(eigenvalues, x[None], weight, bias, state[None])[0]
-    before, offset = to_read(state), None if bias is None else to_read(bias)
+    before, offset = as_array(state), None if bias is None else as_array(bias)
     out = np.empty_like(before)
-    kernels.step(to_read(eigenvalues), to_read(x), to_read(weight), offset, before, out)
+    kernels.step(as_array(eigenvalues), as_array(x), as_array(weight), offset, before, out)
     return torch.from_numpy(out)
 
 

@@ -13,7 +13,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from diagres_kernels.cpu import jit, simd
-from diagres_kernels.cpu.resources import as_array, to_read
+from diagres_kernels.cpu.resources import as_array, plain_address
 from diagres_kernels.cpu.simd import add, fma, lanes_of, load, splat, store, swap_pairs, zeros
 from diagres_kernels.cpu.tanh import tanh
 from diagres_kernels.cpu.threads import run_together
@@ -37,6 +37,7 @@ class Model(NamedTuple):
     circulant: ndarray  # (1, 2·width): the mixing kernel, twice
     readout: ndarray  # (outputs, features)
     direct: ndarray  # (outputs, signal)
+    sizes: tuple[int, int]  # of the inputs and of the state
 
 
 def free_run(
@@ -60,6 +61,8 @@ def free_run(
     if fed_back is not None:
         signal[:, : fed_back[0].shape[1]] = as_array(fed_back[0])
         loop = np.stack([as_array(fed_back[1]), as_array(fed_back[2])], 1)
+    if (sizes := (len(loop) + given.shape[2], final.shape[1])) != model.sizes:
+        raise ValueError(f"the model's parts take inputs and states of {model.sizes}, got {sizes}")
     counts = None if lengths is None else as_array(lengths)
     run = functools.partial(_run, tuple(model), final, signal, loop, given, counts, out)
 
@@ -84,17 +87,19 @@ def free_run(
 
 def step(model: Model, state: Tensor, input_t: Tensor) -> tuple[Tensor, Tensor]:
     """One step of `free_run`, with or without a batch, and with none of its planning."""
-    if state.ndim == 2 and state.shape[0] != 1:
-        outputs, final = free_run(model, state, input_t[:, None])
-        return outputs[:, 0], final
-    (width, size), dtype = model.direct.shape, model.direct.dtype
-    after, given = to_read(state).reshape(1, -1).copy(), to_read(input_t).reshape(1, 1, -1).copy()
-    out, signal = np.empty((1, 1, width), dtype), np.zeros((1, size), dtype)
-    features = np.empty((1, model.readout.shape[1]), dtype)
-    _run(tuple(model), after, signal, signal[:0], given, None, out, features, (0, 1), (0, 1))
-    if state.ndim == 2:
-        return torch.from_numpy(out[0]), torch.from_numpy(after)
-    return torch.from_numpy(out[0, 0]), torch.from_numpy(after[0])
+    before, given, shape = plain_address(state), plain_address(input_t), state.shape
+    if not (before and given and (input_t.numel(), state.numel()) == model.sizes):
+        states, inputs = torch.atleast_2d(state, input_t)
+        outputs, final = free_run(model, states, inputs[:, None])
+        return (outputs[:, 0], final) if len(shape) == 2 else (outputs[0, 0], final[0])
+    # Making arrays of the arguments would take longer than the step.
+    dtype, (width, signals) = model.direct.dtype, model.direct.shape
+    output, after = np.empty((1, 1, width), dtype), np.empty((1, shape[-1]), dtype)
+    scratch = np.zeros((2, max(signals, model.readout.shape[1])), dtype)
+    _step(tuple(model), before, given, output, after, scratch)
+    if len(shape) == 2:
+        return torch.from_numpy(output[0]), torch.from_numpy(after)
+    return torch.from_numpy(output[0, 0]), torch.from_numpy(after[0])
 
 
 @jit.inline
@@ -186,7 +191,7 @@ def _run(
                         load(model.readout, k, column, size), load(features, 0, column, size), sums
                     )
                 total = simd.total(sums)
-                for j in range(signal.shape[1]):
+                for j in range(model.direct.shape[1]):
                     total += model.direct[k, j] * signal[row, j]
                 out[row, t, k] = total
             for k in range(carried):
@@ -194,3 +199,22 @@ def _run(
             for k in range(fed):
                 signal[row, k] = loop[k, 0] * out[row, t, k] + loop[k, 1]
     simd.restore_denormals(mode)
+
+
+@jit.kernel
+def _step(
+    fields: tuple[ndarray, ...],
+    before: int,
+    given: int,
+    out: ndarray,
+    state: ndarray,
+    scratch: ndarray,
+) -> None:
+    """``before`` and ``given`` are the addresses of the old state and of the inputs."""
+    inputs, _ = Model(*fields).sizes  # type: ignore[arg-type]
+    old = simd.array_at(state, before, state.shape)
+    outside = simd.array_at(state, given, (1, 1, inputs))
+    for k in range(state.shape[1]):
+        state[0, k] = old[0, k]
+    signal, features = scratch[:1], scratch[1:]
+    _run(fields, state, signal, signal[:0], outside, None, out, features, (0, 1), (0, 1))

@@ -2,38 +2,41 @@
 
 import collections
 import contextlib
+import ctypes
 import math
+import sys
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import Parameter
-from torch.utils.dlpack import to_dlpack
 
 MAX_SPARE_BYTES = 1 << 29
 _MIN_RECYCLED_BYTES, _MAX_BYTES_BESIDE_SPARES = 1 << 17, 1 << 24
 _spare: collections.deque[np.ndarray] = collections.deque(maxlen=16)
 _CACHE_LINE = 64
-_TYPE_STRINGS = {
-    getattr(torch, name): np.dtype(name).str
+_DTYPES = {
+    getattr(torch, name): np.dtype(name)
     for name in ("float32", "float64", "complex64", "complex128", "int64")
 }
 
 
-class _Borrowed:
-    """Shows memory to NumPy, and keeps its owner alive for as long as any view of it."""
+class _Memory(ctypes.Array[ctypes.c_char]):
+    """Shows NumPy the bytes from an address on, and keeps their owner alive as long as any view."""
 
-    def __init__(self, owner: object, address: int, shape: tuple[int, ...], dtype: str) -> None:
-        self.owner = owner
-        self.__array_interface__ = {
-            "shape": shape,
-            "typestr": dtype,
-            "data": (address, False),
-            "version": 3,
-        }
+    _type_, _length_ = ctypes.c_char, sys.maxsize  # an array over it brings its own shape
+    owner: object
+
+    @classmethod
+    def view(
+        cls, owner: object, address: int, shape: tuple[int, ...], dtype: np.dtype
+    ) -> np.ndarray:
+        memory = cls.from_address(address)
+        memory.owner = owner
+        return np.ndarray(shape, dtype, memory)  # type: ignore[arg-type]
 
 
-class _Recycled(_Borrowed):
+class _Recycled(_Memory):
     owner: np.ndarray
     spare, limit = _spare, MAX_SPARE_BYTES  # the module's globals may be gone when Python exits
 
@@ -59,7 +62,7 @@ def allocate(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
         return np.empty(shape, dtype)
     raw = _take_spare(size)
     address = raw.ctypes.data
-    return np.asarray(_Recycled(raw, address + -address % _CACHE_LINE, shape, dtype.str))
+    return _Recycled.view(raw, address + -address % _CACHE_LINE, shape, dtype)
 
 
 def release_memory() -> None:
@@ -79,27 +82,16 @@ def _take_spare(size: int) -> np.ndarray:
     return np.empty(size, np.uint8)
 
 
+def plain_address(tensor: Tensor) -> int:
+    """Where the numbers lie, in order and as they are meant; 0 if there is no such place."""
+    is_plain = type(tensor) in (Tensor, Parameter) and tensor.is_cpu and tensor.is_contiguous()
+    is_lazy = tensor.is_neg() or (tensor.dtype.is_complex and tensor.is_conj())
+    return tensor.data_ptr() if is_plain and not is_lazy else 0
+
+
 def as_array(tensor: Tensor) -> np.ndarray:
     """A contiguous view. ``Tensor.numpy`` would leave the caller's tensor unresizable for good."""
-    tensor, dtype = tensor.contiguous(), _TYPE_STRINGS.get(tensor.dtype)
-    is_plain = type(tensor) in (Tensor, Parameter) and not (tensor.is_conj() or tensor.is_neg())
-    if is_plain and dtype and tensor.is_cpu and (address := tensor.data_ptr()):
-        return np.asarray(_Borrowed(tensor, address, tensor.shape, dtype))
-    return tensor.detach().clone().numpy(force=True)
-
-
-class _Exported:
-    """DLPack without `Tensor.__dlpack__`, whose checks cost more than a small kernel."""
-
-    def __init__(self, tensor: Tensor) -> None:
-        self.tensor = tensor
-
-    def __dlpack__(self, **_: object) -> object:
-        return to_dlpack(self.tensor)
-
-
-def to_read(tensor: Tensor) -> np.ndarray:
-    """`as_array` at a third of the cost, and read-only, which Numba takes for another type."""
-    if type(tensor) not in (Tensor, Parameter) or tensor.is_conj() or tensor.is_neg():
-        return as_array(tensor)
-    return np.from_dlpack(_Exported(tensor.contiguous()))  # type: ignore[arg-type]
+    tensor, dtype = tensor.contiguous(), _DTYPES.get(tensor.dtype)
+    if dtype is None or not (address := plain_address(tensor)):
+        return tensor.detach().clone().numpy(force=True)
+    return _Memory.view(tensor, address, tensor.shape, dtype)

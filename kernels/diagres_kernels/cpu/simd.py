@@ -4,6 +4,7 @@ The auto-vectoriser will not keep a recurrence in registers, nor swap neighbouri
 few intrinsics emit generic LLVM vector code, which LLVM lowers to whatever the CPU has.
 """
 
+import itertools
 import platform
 from collections.abc import Callable, Iterable, Sequence
 from typing import TypeAlias
@@ -186,19 +187,40 @@ def on_stack(typing: Typing, array: types.Array, count: types.Integer) -> Loweri
     ) -> ir.Value:
         vector = context.get_value_type(Vector(array.dtype))
         room = cgutils.alloca_once(builder, ir.ArrayType(vector, count.literal_value))
-        result = context.make_array(signature.return_type)(context, builder)
-        itemsize = _INT64(VECTOR_BYTES // vector.count)
-        context.populate_array(
-            result,
-            data=builder.bitcast(room, vector.element.as_pointer()),
-            shape=[_INT64(count.literal_value), _INT64(vector.count)],
-            strides=[_INT64(VECTOR_BYTES), itemsize],
-            itemsize=itemsize,
-            meminfo=None,
-        )
-        return result._getvalue()
+        shape = [_INT64(count.literal_value), _INT64(vector.count)]
+        return _array_over(context, builder, signature.return_type, room, shape)
 
     return types.Array(array.dtype, 2, "C")(array, count), generate
+
+
+@intrinsic
+def array_at(
+    typing: Typing, like: types.Array, address: types.Integer, shape: types.BaseTuple
+) -> Lowering:
+    """A contiguous array over memory that the caller keeps alive."""
+
+    def generate(
+        context: Context, builder: Builder, signature: Signature, args: Values
+    ) -> ir.Value:
+        start = builder.inttoptr(args[1], cgutils.voidptr_t)
+        sizes = cgutils.unpack_tuple(builder, args[2])
+        return _array_over(context, builder, signature.return_type, start, sizes)
+
+    sizes = types.UniTuple(types.int64, len(shape))
+    return types.Array(like.dtype, len(shape), "C")(like, types.int64, sizes), generate
+
+
+def _array_over(
+    context: Context, builder: Builder, kind: types.Array, start: ir.Value, shape: list[ir.Value]
+) -> ir.Value:
+    itemsize = _INT64(kind.dtype.bitwidth // 8)
+    strides = list(itertools.accumulate(shape[:0:-1], builder.mul, initial=itemsize))[::-1]
+    data = builder.bitcast(start, context.get_value_type(kind.dtype).as_pointer())
+    result = context.make_array(kind)(context, builder)
+    context.populate_array(
+        result, data=data, shape=shape, strides=strides, itemsize=itemsize, meminfo=None
+    )
+    return result._getvalue()
 
 
 @intrinsic
