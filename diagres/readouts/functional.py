@@ -44,7 +44,8 @@ def solve_products(gram: Tensor, cross: Tensor, alpha: float | Tensor) -> Tensor
     """Ridge weights with no bias, from ``XᵀX`` and ``XᵀY``. All three may be batches."""
     penalty = torch.as_tensor(alpha, dtype=gram.dtype, device=gram.device)[..., None, None]
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-    return torch.linalg.solve_ex(gram + penalty * identity, cross).result
+    # LAPACK's column order would round products differently from a saved copy of the weights.
+    return torch.linalg.solve_ex(gram + penalty * identity, cross).result.contiguous()
 
 
 def samples(features: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:

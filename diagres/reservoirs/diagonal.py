@@ -336,9 +336,8 @@ class DiagonalReservoir(Reservoir):
     def _step(self, input_t: Tensor, state: Tensor) -> Tensor:
         if self._can_step_in_kernel(input_t, state):
             eigenvalues, weight, bias = _FROZEN(self._parameters)
-            return backends.load("cpu", state.device).step(
-                eigenvalues, input_t, weight, bias, state
-            )
+            kernels = backends.load("cpu", state.device)
+            return kernels.step(eigenvalues, input_t, weight, bias, state)
         system = self._system()
         eigenvalues, weight, pairs, _ = system
         drive = system.extend(input_t).to(weight.dtype) @ weight

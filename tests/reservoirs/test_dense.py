@@ -64,15 +64,15 @@ def test_diagonalising_keeps_the_dynamics(topology):
     assert_near(diagonal.to_dense().weight, dense._linear_system()[0], 1e-12)
 
 
+@pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("basis", [None, "random"])
-def test_to_dense_has_the_same_dynamics(basis):
-    diagonal, inputs = (
-        DiagonalReservoir(2, 21, bias=True, basis=basis, seed=0, **DOUBLE),
-        noise(40, 2),
-    )
-    assert_near(
-        diagonal.to_dense()(inputs)[0], diagonal.to_dense_states(diagonal(inputs)[0]), 1e-11
-    )
+def test_to_dense_has_the_same_dynamics(basis, seed):
+    diagonal = DiagonalReservoir(2, 21, bias=True, basis=basis, seed=seed, **DOUBLE)
+    inputs = noise(40, 2)
+    # Rounding W alone moves its states by up to the square of the basis's condition, in ulps.
+    ulps = 10 + (0 if basis is None else torch.linalg.cond(diagonal.basis) ** 2)
+    expected = diagonal.to_dense_states(diagonal(inputs)[0])
+    assert_near(diagonal.to_dense()(inputs)[0], expected, ulps * 2.0**-53)
 
 
 def test_conversion_is_faithful_or_refused():
