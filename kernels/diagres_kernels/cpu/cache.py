@@ -18,6 +18,8 @@ import numba
 from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 
+from diagres_kernels.cpu.simd import VECTOR_BYTES
+
 _CHECKSUM_BYTES = 32
 
 
@@ -70,7 +72,8 @@ class _Entries:
 
     def _path(self, key: object) -> Path:
         """Numba's key holds the signature, the processor and the function's bytecode."""
-        digest = hashlib.sha256(repr((key, numba.__version__, llvmlite.__version__)).encode())
+        build = (key, VECTOR_BYTES, numba.__version__, llvmlite.__version__)
+        digest = hashlib.sha256(repr(build).encode())
         return self._directory / f"{self._prefix}{digest.hexdigest()[:24]}.nbc"
 
 

@@ -1,7 +1,7 @@
-"""A symmetric product that widens and shifts its rows as it packs them, for AVX-512.
+"""A symmetric product that widens and shifts its rows as it packs them, for AVX2 and AVX-512.
 
 torch has no symmetric product, and would need three more passes over the rows. Each thread takes
-a share of the rows, a panel at a time, and adds 8 × 24 tiles that stay in registers.
+a share of the rows, a panel at a time, and adds tiles of 4 × 12 or 8 × 24 that stay in registers.
 """
 
 import functools
@@ -22,7 +22,8 @@ from diagres_kernels.cpu.threads import run_together
 
 PANEL_ROWS, _BAND = 128, 336  # a band of a panel's columns stays in the level-2 cache
 _PITCH = PANEL_ROWS + 1  # so that the strips of one row do not compete for one set of the cache
-_SIDE, _STRIP = 8, 24  # the float64 numbers in one register, and in three
+_SIDE = simd.VECTOR_BYTES // 16  # the float64 numbers in one register
+_STRIP = 3 * _SIDE
 _MAX_SUMS_BYTES = 1 << 27  # of all the threads' own sums
 
 

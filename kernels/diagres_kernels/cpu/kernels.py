@@ -200,8 +200,9 @@ def sweep(
     for segment in range(len(segments)):
         first, length = segments[segment, 0], segments[segment, 1]
         for done in range(0, length, TILE_ROWS):
-            row, rows = first + done * direction, min(TILE_ROWS, length - done)
-            for column in range(0, width, lanes):
+            rows = min(TILE_ROWS, length - done)
+            for start in range(0, width, lanes):
+                row, column = simd.opaque(first + done * direction), simd.opaque(start)
                 size = min(lanes, width - column)
                 state = load(carries, segment, column, size)
                 if rows == TILE_ROWS:  # the same work, unrolled

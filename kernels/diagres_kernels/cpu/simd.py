@@ -9,6 +9,7 @@ import platform
 from collections.abc import Callable, Iterable, Sequence
 from typing import TypeAlias
 
+import torch
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -18,8 +19,8 @@ from numba.core.typing import Context as Typing
 from numba.core.typing import Signature
 from numba.extending import intrinsic, models, register_model
 
-# Two AVX-512 registers: independent chains hide the latency of a multiply-add.
-VECTOR_BYTES = 128
+# Two x86 registers: independent chains hide the latency of a multiply-add, and more would spill.
+VECTOR_BYTES = 128 if torch.backends.cpu.get_cpu_capability() == "AVX512" else 64
 
 Builder: TypeAlias = ir.IRBuilder
 Values = Sequence[ir.Value]
@@ -170,6 +171,16 @@ def prefetch(
             _call(builder, "llvm.prefetch.p0i8", ir.VoidType(), target, *for_reading_into_level_2)
 
     return types.void(array, types.int64, types.int64), generate
+
+
+@intrinsic
+def opaque(typing: Typing, index: types.Integer) -> Lowering:
+    """The index, hidden from LLVM, which would keep a spilled counter for each address using it."""
+
+    def generate(_: Context, builder: Builder, signature: Signature, args: Values) -> ir.Value:
+        return builder.asm(ir.FunctionType(_INT64, [_INT64]), "", "=r,0", args, side_effect=True)
+
+    return types.int64(types.int64), generate
 
 
 @intrinsic
