@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -22,10 +23,12 @@ from diagres.reservoirs.base import Reservoir, Scaling, draw_bias, draw_input_we
 from diagres.reservoirs.dense import DenseReservoir
 from diagres_kernels import layout
 
+CpuScan = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+
 _MAX_KERNEL_STEP = 1 << 16  # multiply-adds; larger steps gain from torch's threads
 _FROZEN = operator.itemgetter("eigenvalues", "input_weight", "bias")
 _TRAINABLE = operator.itemgetter("log_decay", "phase", "input_weight", "bias")
-_SYSTEMS: Cache["System"] = Cache()
+_CPU_SCANS: Cache[CpuScan] = Cache()
 _BASIS_FACTORS: Cache[tuple[Tensor, ...]] = Cache()
 
 
@@ -39,9 +42,6 @@ class System(NamedTuple):
 
     def extend(self, inputs: Tensor) -> Tensor:
         return nn.functional.pad(inputs, (0, 1), value=1.0) if self.has_bias else inputs
-
-    def copied(self) -> "System":
-        return self._replace(eigenvalues=self.eigenvalues.clone(), weight=self.weight.clone())
 
 
 class DiagonalReservoir(Reservoir):
@@ -328,10 +328,13 @@ class DiagonalReservoir(Reservoir):
             and is_untracked(inputs, state, *sources)
         ):
             return super()._states_and_final(inputs, state, lengths)
-        system = _SYSTEMS.get(self, sources, lambda: self._system().copied())
-        eigenvalues, weight, pairs, _ = system
-        kernels = backends.load("cpu", inputs.device)
-        return kernels.scan_with_final(eigenvalues, system.extend(inputs), weight, state, pairs)
+        return _CPU_SCANS.get(self, sources, self._cpu_scan)(inputs, state)
+
+    def _cpu_scan(self) -> CpuScan:
+        system = self._system()
+        eigenvalues, weight = system.eigenvalues.clone(), system.weight.clone()
+        scan = backends.load("cpu", weight.device).Scan(eigenvalues, weight, system.pairs)
+        return lambda inputs, state: scan(system.extend(inputs), state)
 
     def _step(self, input_t: Tensor, state: Tensor) -> Tensor:
         if self._can_step_in_kernel(input_t, state):

@@ -2,7 +2,7 @@
 
 from diagres_kernels.cpu import gram, loop, mixing
 from diagres_kernels.cpu.counting import count_above
-from diagres_kernels.cpu.launch import adjoint, probe, read_out, scan, scan_with_final, step
+from diagres_kernels.cpu.launch import Scan, adjoint, probe, read_out, scan, step
 from diagres_kernels.cpu.layers import cascade
 from diagres_kernels.cpu.resources import release_memory
 
@@ -11,6 +11,7 @@ MAX_FUSED_TERMS = 24
 MAX_FUSED_INPUTS = 32  # of a cascade, whose projection is a plain loop
 
 __all__ = [
+    "Scan",
     "adjoint",
     "cascade",
     "count_above",
@@ -21,6 +22,5 @@ __all__ = [
     "read_out",
     "release_memory",
     "scan",
-    "scan_with_final",
     "step",
 ]

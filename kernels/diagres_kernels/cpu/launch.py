@@ -22,29 +22,50 @@ def scan(
     reverse: bool,
 ) -> Tensor:
     """See `diagres_kernels.Backend.scan`."""
-    return scan_with_final(eigenvalues, x, weight, initial, pairs, reverse)[0]
+    return Scan(eigenvalues, weight, pairs, reverse)(x, initial)[0]
 
 
-def scan_with_final(
-    eigenvalues: Tensor,
-    x: Tensor,
-    weight: Tensor | None,
-    initial: Tensor | None,
-    pairs: int,
-    reverse: bool = False,
-) -> tuple[Tensor, Tensor]:
-    """`scan`, and the last state of each sequence, which the kernel has anyway."""
-    recurrence, states = _prepare(eigenvalues, x, weight, pairs, reverse)
-    sink = kernels.Write(states.reshape(-1, states.shape[-1]))
-    final = recurrence.run(lambda: sink, None if initial is None else as_array(initial))
-    return torch.from_numpy(states), torch.from_numpy(final)
+class Scan:
+    """A system in the kernel's own form, which a caller with many small scans may keep."""
+
+    def __init__(
+        self, eigenvalues: Tensor, weight: Tensor | None, pairs: int, reverse: bool = False
+    ) -> None:
+        self._eigenvalues, self._dtype = as_array(eigenvalues), eigenvalues.dtype
+        self._weight = None if weight is None else as_array(weight)
+        self._pairs, self._reverse = pairs, reverse
+
+    def __call__(self, x: Tensor, initial: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Return the states, and the last of each sequence, which the kernel has anyway."""
+        recurrence, states = self.prepare(x)
+        sink = kernels.Write(states.reshape(-1, states.shape[-1]))
+        final = recurrence.run(lambda: sink, None if initial is None else as_array(initial))
+        return torch.from_numpy(states), torch.from_numpy(final)
+
+    def prepare(self, x: Tensor) -> tuple[Recurrence, np.ndarray]:
+        """Allocate the states. A drive that the kernel cannot read goes there, to scan in place."""
+        values, weight, dtype = self._eigenvalues, self._weight, self._dtype
+        batch, steps, inputs = x.shape
+        drive = states = resources.allocate((batch, steps, len(values)), values.dtype)
+        if weight is not None and inputs <= MAX_FUSED_INPUTS:
+            drive = as_array(x if x.dtype == dtype else x.to(dtype))
+        elif weight is not None:
+            torch.matmul(
+                x.detach().to(dtype), torch.from_numpy(weight), out=torch.from_numpy(states)
+            )
+            weight = None
+        elif x.dtype != dtype or not x.is_contiguous():
+            torch.from_numpy(states).copy_(x.detach())
+        else:
+            drive = as_array(x)
+        return Recurrence(values, self._pairs, drive, weight, self._reverse), states
 
 
 def adjoint(
     eigenvalues: Tensor, x: Tensor, partner: Tensor, pairs: int, reverse: bool
 ) -> tuple[Tensor, Tensor]:
     """See `diagres_kernels.Backend.adjoint`."""
-    recurrence, states = _prepare(eigenvalues, x, None, pairs, reverse)
+    recurrence, states = Scan(eigenvalues, None, pairs, reverse).prepare(x)
     out, partner_rows = states.reshape(-1, len(eigenvalues)), _rows(partner)
     sums = _ThreadSums(2, eigenvalues)
     recurrence.run(lambda: kernels.Correlate(out, partner_rows, x.shape[1], sums.new()))
@@ -103,24 +124,6 @@ def step(
     out = np.empty_like(before)
     kernels.step(as_array(eigenvalues), as_array(x), as_array(weight), offset, before, out)
     return torch.from_numpy(out)
-
-
-def _prepare(
-    eigenvalues: Tensor, x: Tensor, weight: Tensor | None, pairs: int, reverse: bool
-) -> tuple[Recurrence, np.ndarray]:
-    """Allocate the states. A drive that the kernel cannot read goes there, to scan in place."""
-    values, dtype, (batch, steps, inputs) = as_array(eigenvalues), eigenvalues.dtype, x.shape
-    states = resources.allocate((batch, steps, len(values)), values.dtype)
-    if weight is not None and inputs <= MAX_FUSED_INPUTS:
-        drive = as_array(x if x.dtype == dtype else x.to(dtype))
-        return Recurrence(values, pairs, drive, as_array(weight), reverse), states
-    if weight is not None:
-        torch.matmul(x.detach().to(dtype), weight.detach(), out=torch.from_numpy(states))
-    elif x.dtype != dtype or not x.is_contiguous():
-        torch.from_numpy(states).copy_(x.detach())
-    else:
-        return Recurrence(values, pairs, as_array(x), None, reverse), states
-    return Recurrence(values, pairs, states, None, reverse), states
 
 
 class _ThreadSums:
