@@ -1,10 +1,9 @@
-"""Read the rows of a text table with pandas, once its layout is known."""
+"""Read the rows of a text table with pandas or Arrow, once its layout is known."""
 
 import contextlib
-import functools
 import io
 import re
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -19,6 +18,23 @@ _FOOTER_LINES, _MAX_CELL_LINES = 50, 20
 _PLAIN = re.compile(r"[-+]?(?:0|[1-9]\d*|\d*\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 
 
+class Body(NamedTuple):
+    content: memoryview
+    separator: str
+    has_quotes: bool
+
+    def lines(self) -> list[str]:
+        return str(self.content, "utf-8").split("\n")
+
+
+def line_start(text: str, number: int) -> int:
+    """Where a line starts, without the copy of a long text that `str.split` would make."""
+    start = 0
+    for _ in range(number - 1):
+        start = text.find("\n", start) + 1 or len(text)
+    return start
+
+
 def plain_columns(sample: list[list[str]], separator: str, width: int) -> list[int]:
     """The columns that pandas may read as numbers: none unless the decimal mark is a point."""
     some = [cell for row in sample[:50] for cell in row[:50]]
@@ -30,57 +46,101 @@ def plain_columns(sample: list[list[str]], separator: str, width: int) -> list[i
     return [i for i, own in enumerate(filled) if own and all(map(_PLAIN.fullmatch, own))]
 
 
-def read(body: str, first_line: int, separator: str, width: int, plain: list[int]) -> "DataFrame":
-    """Every line, indexed by its number: stripped strings, or floats if ``plain`` columns allow."""
+def read(text: str, first_line: int, separator: str, width: int, plain: list[int]) -> "DataFrame":
+    """The lines from ``first_line`` on, by number: stripped strings, or floats where ``plain``."""
+    if width == 1 and '"' in text:  # unlike a blank line, "" is a gap
+        text, plain = re.sub(r'(?m)^[ \t]*""[ \t]*$', "NA", text), []
+    if not separator.isascii() or separator == ONE_COLUMN:
+        text, separator = text.replace(separator, "\1"), "\1"
+    start = line_start(text, first_line)
+    body = Body(
+        memoryview(text.encode())[len(text[:start].encode()) :],
+        separator,
+        has_quotes=text.find('"', start) >= 0,
+    )
+    frame = _with_floats(body, width, plain) if plain else None
+    if frame is None:
+        frame = _as_strings(body, first_line, width)
+    frame.index += first_line
+    for _, column in frame.items() if body.has_quotes else ():
+        has_breaks = column.dtype.kind != "f" and "\n" in "".join(column.to_numpy())
+        for number, cell in column.items() if has_breaks else ():
+            if cell.count("\n") > _MAX_CELL_LINES:
+                raise unclosed(number)
+    return frame
+
+
+def _with_floats(body: Body, width: int, plain: list[int]) -> "DataFrame | None":
+    """None unless all goes well: strings will show what is wrong, and where."""
+    for engine in (_read_arrow, _read_pandas):
+        with contextlib.suppress(ValueError, ImportError):
+            frame = engine(body, width, plain)
+            if any(np.isinf(frame[column]).any() for column in plain):
+                return None
+            # A row of gaps is an observation, but as floats it looks like a blank line.
+            empty = np.flatnonzero(~is_filled(frame))
+            lines = body.lines() if len(empty) else []
+            return None if any(lines[row].strip(f"{body.separator} \t") for row in empty) else frame
+    return None
+
+
+def _as_strings(body: Body, first_line: int, width: int) -> "DataFrame":
+    try:
+        return _read_pandas(body, width, [])
+    except _checks.import_extra("pandas", "data").errors.ParserError as error:
+        if found := re.search(r"inside string starting at row (\d+)", str(error)):
+            raise unclosed(first_line + int(found[1])) from None
+    mark = None if body.separator == WHITESPACE else body.separator
+    widest = max(len(line.split(mark)) for line in body.lines())
+    return _read_pandas(body, widest, [], low_memory=False)
+
+
+def _read_arrow(body: Body, width: int, plain: list[int]) -> "DataFrame":
+    """Three times as fast as pandas's own engine, if all rows have the same number of cells."""
+    if body.separator == WHITESPACE or body.has_quotes:
+        raise ValueError("Arrow splits these in another way")
     pandas = _checks.import_extra("pandas", "data")
-    if width == 1 and '"' in body:  # unlike a blank line, "" is a gap
-        body, plain = re.sub(r'(?m)^[ \t]*""[ \t]*$', "NA", body), []
-    if not separator.isascii():
-        body, separator = body.replace(separator, "\1"), "\1"
-    content, frame = body.encode(), None
-    read_csv = functools.partial(
-        pandas.read_csv,
-        sep={WHITESPACE: r"\s+", ONE_COLUMN: "\1"}.get(separator, separator),
+    import pyarrow.compute
+    import pyarrow.csv
+
+    types = {str(i): "float64" if i in plain else "string" for i in range(width)}
+    table = pyarrow.csv.read_csv(
+        pyarrow.py_buffer(body.content),
+        pyarrow.csv.ReadOptions(column_names=list(types)),
+        pyarrow.csv.ParseOptions(delimiter=body.separator, ignore_empty_lines=False),
+        pyarrow.csv.ConvertOptions(column_types=types, null_values=list(cells.GAP_SPELLINGS)),
+    )
+    columns = {
+        i: own.to_numpy()
+        if i in plain
+        else pandas.Series(pyarrow.compute.utf8_trim_whitespace(own).to_numpy(), dtype=object)
+        for i, own in enumerate(table.columns)
+    }
+    return pandas.DataFrame(columns, copy=False)
+
+
+def _read_pandas(body: Body, width: int, plain: list[int], low_memory: bool = True) -> "DataFrame":
+    pandas = _checks.import_extra("pandas", "data")
+    is_exact = tuple(map(int, pandas.__version__.split(".")[:2])) >= (3, 1)
+    frame = pandas.read_csv(
+        io.BytesIO(body.content),
+        sep=r"\s+" if body.separator == WHITESPACE else body.separator,
         header=None,
+        names=range(width),
+        dtype={i: float if i in plain else object for i in range(width)},
         skip_blank_lines=False,
         skipinitialspace=True,
         keep_default_na=False,
+        na_values=dict.fromkeys(plain, cells.GAP_SPELLINGS) or None,
+        low_memory=low_memory,
+        **({} if is_exact else {"float_precision": "round_trip"}),
     )
-    if plain:
-        is_exact = tuple(map(int, pandas.__version__.split(".")[:2])) >= (3, 1)
-        with contextlib.suppress(ValueError):  # strings will show what is wrong, and where
-            frame = read_csv(
-                io.BytesIO(content),
-                names=range(width),
-                dtype={i: float if i in plain else object for i in range(width)},
-                # In a single column, NaN must mean a blank line and nothing else.
-                na_values=dict.fromkeys(plain, cells.GAP_SPELLINGS if width > 1 else {""}),
-                **({} if is_exact else {"float_precision": "round_trip"}),
-            )
-    try:
-        if frame is None:
-            frame = read_csv(io.BytesIO(content), names=range(width), dtype=object)
-    except pandas.errors.ParserError as error:
-        if found := re.search(r"inside string starting at row (\d+)", str(error)):
-            raise unclosed(first_line + int(found[1])) from None
-        mark = None if separator == WHITESPACE else separator
-        widest = max(len(line.split(mark)) for line in body.split("\n"))
-        frame = read_csv(io.BytesIO(content), names=range(widest), dtype=object, low_memory=False)
-
-    frame.index += first_line
-    has_quotes = '"' in body
-    for column in [i for i, dtype in frame.dtypes.items() if dtype.kind != "f"]:
+    for column in sorted(set(frame) - set(plain)):
         own = frame[column].to_numpy(object)
         joined = "\0" + "\0".join(own) + "\0"
-        if any(
-            f"{space}\0" in joined or f"\0{space}" in joined
-            for space in " \t\u00a0"
-            if space in joined
-        ):
+        spaces = [space for space in " \t\u00a0" if space in joined]
+        if any(f"{space}\0" in joined or f"\0{space}" in joined for space in spaces):
             frame[column] = pandas.Series([cell.strip() for cell in own], frame.index, object)
-        for number, cell in frame[column].items() if has_quotes and "\n" in joined else ():
-            if cell.count("\n") > _MAX_CELL_LINES:
-                raise unclosed(number)
     return frame
 
 
@@ -89,9 +149,9 @@ def unclosed(row: int) -> ValueError:
 
 
 def is_filled(frame: "DataFrame") -> np.ndarray:
-    """Whether each row holds anything."""
+    """Whether each row holds anything. Floats are the quickest to ask, so they go first."""
     filled = np.zeros(len(frame), bool)
-    for _, column in frame.items():
+    for _, column in sorted(frame.items(), key=lambda item: item[1].dtype.kind != "f"):
         own = column.to_numpy()[rest := ~filled]
         filled[rest] = ~np.isnan(own) if own.dtype.kind == "f" else own != ""
     return filled

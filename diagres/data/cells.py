@@ -124,7 +124,7 @@ def to_numbers(column: "Series", decimal: str) -> tuple[np.ndarray, np.ndarray]:
     Python's `float` is correctly rounded, unlike pandas's parser. One column has one unit.
     """
     if column.dtype.kind == "f":
-        return column.to_numpy(copy=True), np.isinf(column.to_numpy())
+        return column.to_numpy(), np.isinf(column.to_numpy())
     values = column.to_numpy(object)
     text = "\n".join(values)
     if "_" not in text and (decimal == "." or "." not in text) and text.count("\n") < len(values):

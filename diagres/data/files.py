@@ -92,7 +92,7 @@ def read_table(
         gaps.apply_markers(values, labels, markers)
         gaps.check_not_empty(values)
         times = None if timed is None else timed.times[own.frame.index.get_indexer(keys.index)]
-        frame = pandas.DataFrame(values, own.frame.index, labels).loc[keys.index]
+        frame = pandas.DataFrame(values, own.frame.index, labels, copy=False).loc[keys.index]
         name = own.label(timed.columns[0]) if timed and len(timed.columns) == 1 else "time"
         parts = ordering.in_time(frame, times, keys, fill, name)
         if len(parts) == 1:

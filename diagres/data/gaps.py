@@ -19,7 +19,7 @@ def apply_markers(values: np.ndarray, labels: list[str], missing: Sequence[Marke
         if not isinstance(marker, str) or cells.NUMBERS["."].fullmatch(marker):
             values[values == float(str(marker).replace(",", ""))] = np.nan
     is_usual = np.isin(values, _USUAL_MARKERS)
-    for position in np.flatnonzero(is_usual.any(0)):
+    for position in np.flatnonzero(is_usual.any(0)) if is_usual.any() else ():
         column = values[:, position]
         rest, marker = (
             column[~is_usual[:, position] & ~np.isnan(column)],

@@ -126,6 +126,6 @@ def in_time(
             part = np.full((len(own), len(columns)), np.nan)
             part[ticks] = values[rows]
         parts[label] = type(frame)(
-            fill_gaps(part, columns, frame.index[rows], fill), own, columns
+            fill_gaps(part, columns, frame.index[rows], fill), own, columns, copy=False
         ).rename_axis(name)
     return parts

@@ -62,7 +62,7 @@ def parse(text: str, separator: str | None, decimal: str | None, header: bool | 
     """Work the layout out from the first lines, and leave the rest to pandas."""
     text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
     text, comments = _without_comments(text)
-    end = _line_start(text, max(n for n, _ in [(0, ""), *comments[:1000]]) + 2 * _SAMPLE_LINES)
+    end = body.line_start(text, max(n for n, _ in [(0, ""), *comments[:1000]]) + 2 * _SAMPLE_LINES)
     is_whole = end == len(text)
     lines = [(n, line) for n, line in enumerate(text[:end].split("\n"), 1) if line.strip()]
     if lines and (declared := re.fullmatch('"?sep=(.)"?', lines[0][1])):
@@ -90,21 +90,12 @@ def parse(text: str, separator: str | None, decimal: str | None, header: bool | 
     headers = [(row + [""] * width)[:width] for row in headers]
 
     plain = [] if is_whole or decimal == "," else body.plain_columns(data, separator, width)
-    rest, widest = text[_line_start(text, first_line) :], max(width, *map(len, data))
-    frame = body.read(rest, first_line, separator, widest, plain)
+    frame = body.read(text, first_line, separator, max(width, *map(len, data)), plain)
     frame = body.observations(frame, [row for _, row in above], width)
     for number, row in frame[body.is_filled(frame.iloc[:, width:])][:1].iterrows():
         count = max(i for i, cell in enumerate(row, 1) if cell != "")
         raise ValueError(f"row {number} has {count} cells where the others have {width}")
     return Table(frame.iloc[:, :width], headers, separator, "." if plain else None)
-
-
-def _line_start(text: str, number: int) -> int:
-    """Where a line starts, without the copy of a long text that `str.split` would make."""
-    start = 0
-    for _ in range(number - 1):
-        start = text.find("\n", start) + 1 or len(text)
-    return start
 
 
 def _without_comments(text: str) -> tuple[str, list[tuple[int, str]]]:

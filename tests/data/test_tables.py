@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import re
 import sys
 import zipfile
 
@@ -237,3 +238,45 @@ def test_long_files_take_the_same_forms(write, ending):
     ]
     table = read_table(write("|".join(["store,year,v", *rows]) + ending), fill="interpolate")
     assert table.loc["8", "v"].tolist() == [i + 0.5 for i in range(400)][::-1]
+
+
+def outcome(path):
+    try:
+        return read_series(path, fill="previous")[-12:].tolist()
+    except ValueError as error:
+        return re.sub(r"row \d+", "row", str(error))
+
+
+@pytest.mark.parametrize(
+    ("header", "pattern"),
+    [("a,b", "{},2.5"), ("a", "{}"), ("a b", "{} 2.5"), ("a;b", "{};2.5"), ("a,b", '"{}",2.5')],
+)
+def test_a_long_file_reads_as_a_short_one_does(write, header, pattern):
+    """Only long files are read as floats, by other engines."""
+    cells = [
+        "NA",
+        "nan",
+        "NAN",
+        "",
+        " 7 ",
+        "inf",
+        "1e400",
+        "0x10",
+        "1_0",
+        "+.5",
+        "x",
+        "0.1" + 30 * "3",
+    ]
+    odd = [pattern.format(cell) for cell in cells]
+    for row in [*odd, *(row.replace("2.5", "NA") for row in odd[:4]), "", header]:
+        rows = [pattern.format(i + 0.25) for i in range(600)]
+        short, long = (
+            outcome(write("|".join([header, *rows[start:-5], row, *rows[-5:]])))
+            for start in (570, 0)
+        )
+        assert long == short, row
+
+
+def test_a_row_of_gaps_in_a_long_file_is_reported(write):
+    with pytest.raises(ValueError, match="row 602, column 'a' is missing"):
+        read_series(write("|".join(["a,b", *600 * ["1.5,2.5"], "NA,NA", "1.5,2.5"])))
