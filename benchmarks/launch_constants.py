@@ -20,7 +20,7 @@ def choices(device: str) -> tuple[object, dict[str, list[object]]]:
     """The module that holds the constants, and the values to try."""
     if backends.choose("auto", torch.device(device)) != "triton":
         schedule = importlib.import_module("diagres_kernels.cpu.schedule")
-        return schedule, {"ELEMENTS_PER_THREAD": [1 << 18, 1 << 22]}
+        return schedule, {"ELEMENTS_PER_THREAD": [1 << 14, 1 << 18]}
     plan = importlib.import_module("diagres_kernels.gpu.plan")
     tile = plan.Tile
     return plan, {

@@ -29,6 +29,7 @@ def configure(variant, monkeypatch):
         monkeypatch.setattr(resources, "allocate", poisoned)
         if variant == "cpu-threads":
             monkeypatch.setattr(schedule, "ELEMENTS_PER_THREAD", 1)
+            monkeypatch.setattr(schedule, "_CUTTING_COST", 1)
             monkeypatch.setattr(layers, "UPDATES_PER_THREAD", 1)
             monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
         return Backend("cpu", "cpu")

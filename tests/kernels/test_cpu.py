@@ -1,7 +1,7 @@
 import multiprocessing
-import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import numba
 import numpy as np
 import pytest
 import torch
@@ -9,8 +9,8 @@ import torch
 import diagres
 from diagres.ops import gram
 from diagres_kernels import cpu, portable
-from diagres_kernels.cpu import kernels, resources, threads
-from tests.helpers import assert_near, noise
+from diagres_kernels.cpu import jit, kernels, resources, simd, threads
+from tests.helpers import assert_near, noise, run_python
 
 LONG = (torch.rand(16) * 0.7, torch.randn(1, 200_000, 1), torch.randn(1, 16), torch.randn(1, 16), 6)
 
@@ -18,18 +18,40 @@ LONG = (torch.rand(16) * 0.7, torch.randn(1, 200_000, 1), torch.randn(1, 16), to
 @pytest.mark.parametrize("count", [1, 2, 3])
 @pytest.mark.parametrize("reverse", [False, True])
 def test_one_long_sequence_uses_every_thread(count, reverse, monkeypatch):
-    sweep, barrier, seen = kernels.sweep, threading.Barrier(count, timeout=30), set()
+    sweep, shares = kernels.sweep, []
 
-    def spy(*arguments):
-        if isinstance(arguments[-1], kernels.Write):
-            barrier.wait()
-            seen.add(threading.get_ident())
-        sweep(*arguments)
+    def spy(team, *arguments):
+        shares.append(team[1])
+        sweep(team, *arguments)
 
     monkeypatch.setattr(kernels, "sweep", spy)
     monkeypatch.setattr(torch, "get_num_threads", lambda: count)
     assert_near(cpu.scan(*LONG, reverse), portable.scan(*LONG, reverse), 1e-5)
-    assert len(seen) == count
+    assert shares[-1] == count
+
+
+@numba.njit(**jit.OPTIONS)
+def meet(team, arrived, met):
+    """Each share waits some seconds for the others, which only threads side by side can satisfy."""
+    if threads.delegated(team):
+        return
+    arrived[team[0]] += 1
+    for _ in range(3_000_000_000):
+        present = 0
+        for share in range(team[1]):
+            present += arrived[simd.opaque(share)] == 1
+        if present == team[1]:
+            met[team[0]] = True
+            return
+
+
+@pytest.mark.parametrize("is_forked", [False, True])
+@pytest.mark.parametrize("count", [1, 2, 5])
+def test_each_share_runs_once_and_beside_the_others(count, is_forked, monkeypatch):
+    monkeypatch.setattr(threads, "_is_forked", is_forked)
+    arrived, met = np.zeros(6, int), np.zeros(6, bool)
+    threads.run(meet, count, arrived, met)
+    assert arrived.tolist() == met.tolist() == [share < count for share in range(6)]
 
 
 def test_an_early_nan_survives_the_split_in_time():
@@ -115,9 +137,12 @@ def test_memory_is_reused_only_when_no_view_of_it_is_left():
     assert not resources._spare
 
 
-@pytest.mark.parametrize("is_forked", [False, True])
-def test_an_error_in_any_thread_reaches_the_caller(is_forked, monkeypatch):
-    monkeypatch.setattr(threads, "_is_forked", is_forked)
-    for tasks in ([int, lambda: 1 / 0], [lambda: 1 / 0, int]):
-        with pytest.raises(ZeroDivisionError):
-            threads.run_together(tasks)
+@pytest.mark.parametrize("failing", [0, 1])
+def test_an_error_in_any_thread_of_the_pool_reaches_the_caller(failing, monkeypatch):
+    monkeypatch.setattr(threads, "_is_forked", True)
+    with pytest.raises(ZeroDivisionError):
+        threads.run(lambda team: 1 / (team[0] - failing), 2)
+
+
+def test_the_kernels_hold_with_another_processors_vectors():
+    assert run_python("-m", "tests.kernels.other_width").returncode == 0

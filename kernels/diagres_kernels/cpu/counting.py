@@ -1,16 +1,14 @@
 """Count the steps at which mixtures of states exceed thresholds, without storing the mixtures."""
 
-import functools
-
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
-from diagres_kernels.cpu import jit, simd
+from diagres_kernels.cpu import jit, simd, threads
 from diagres_kernels.cpu.resources import as_array
 from diagres_kernels.cpu.simd import add, exceeds, fma, lanes_of, load, splat, store, zeros
-from diagres_kernels.cpu.threads import run_together
+from diagres_kernels.cpu.threads import Team, delegated, share_of
 
 PRODUCTS_PER_THREAD = 1 << 22  # below this, waking a thread costs more than it saves
 
@@ -23,9 +21,8 @@ def count_above(
     counts = forwards.new_zeros(batch, *thresholds.shape)
     arrays = [as_array(t) for t in (forwards, backwards, mixing, thresholds, lengths, counts)]
     work = int(np.sum(arrays[4])) * mixing.numel()
-    threads = max(1, min(torch.get_num_threads(), groups, work // PRODUCTS_PER_THREAD))
-    cuts = [groups * thread // threads for thread in range(threads + 1)]
-    run_together([functools.partial(_count, *arrays, *cuts[i : i + 2]) for i in range(threads)])
+    shares = max(1, min(torch.get_num_threads(), groups, work // PRODUCTS_PER_THREAD))
+    threads.run(_count, shares, *arrays)
     return counts
 
 
@@ -44,15 +41,17 @@ def _mix(
 
 @jit.kernel
 def _count(
+    team: Team,
     forwards: ndarray,
     backwards: ndarray,
     mixing: ndarray,
     thresholds: ndarray,
     lengths: ndarray,
     counts: ndarray,
-    start: int,
-    stop: int,
 ) -> None:
+    if delegated(team):
+        return
+    start, stop = share_of(team, len(mixing))
     mode = simd.flush_denormals()
     lanes, sums = lanes_of(mixing), simd.on_stack(mixing, 8)
     _, _, channels, units, mixtures = mixing.shape

@@ -4,8 +4,6 @@ torch has no symmetric product, and would need three more passes over the rows. 
 a share of the rows, a panel at a time, and adds tiles of 4 × 12 or 8 × 24 that stay in registers.
 """
 
-import functools
-
 import numpy as np
 import torch
 from llvmlite import ir
@@ -15,10 +13,10 @@ from numba.extending import intrinsic
 from numpy import ndarray
 from torch import Tensor
 
-from diagres_kernels.cpu import jit, resources, simd
+from diagres_kernels.cpu import jit, resources, simd, threads
 from diagres_kernels.cpu.resources import as_array
 from diagres_kernels.cpu.simd import add, load, store, zeros
-from diagres_kernels.cpu.threads import run_together
+from diagres_kernels.cpu.threads import Team, delegated, share_of
 
 PANEL_ROWS, _BAND = 128, 336  # a band of a panel's columns stays in the level-2 cache
 _PITCH = PANEL_ROWS + 1  # so that the strips of one row do not compete for one set of the cache
@@ -35,20 +33,14 @@ def threads_for(rows: int, width: int) -> int:
 def gram(x: Tensor, rest: Tensor, shift: Tensor) -> Tensor:
     """The Gram matrix of ``[x, rest] - shift``; the last two are float64."""
     count, size = len(x), len(shift)
-    threads, strips = max(1, threads_for(count, size)), -(-size // _STRIP)
+    shares, strips = max(1, threads_for(count, size)), -(-size // _STRIP)
     wide, square = np.dtype(np.float64), (strips * _STRIP, strips * _STRIP)
     total = resources.allocate(square, wide)
-    others = resources.allocate((threads - 1, *square), wide)
-    panels = resources.allocate((threads, strips * _PITCH, _STRIP), wide)
+    others = resources.allocate((shares - 1, *square), wide)
+    panels = resources.allocate((shares, strips * _PITCH, _STRIP), wide)
     arrays = as_array(x), as_array(rest), as_array(shift)[None]
-    cuts = [count * thread // threads for thread in range(threads + 1)]
-    run_together(
-        [
-            functools.partial(_accumulate, *arrays, cuts[i], cuts[i + 1], panels[i], sums)
-            for i, sums in enumerate([total, *others])
-        ]
-    )
-    run_together([functools.partial(_finish, total, others, i) for i in range(threads)])
+    threads.run(_accumulate, shares, *arrays, panels, total, others)
+    threads.run(_finish, shares, total, others)
     return torch.from_numpy(total[:size, :size])
 
 
@@ -121,8 +113,18 @@ def _add_tile(
 
 @jit.kernel
 def _accumulate(
-    x: ndarray, rest: ndarray, shift: ndarray, start: int, stop: int, panel: ndarray, sums: ndarray
+    team: Team,
+    x: ndarray,
+    rest: ndarray,
+    shift: ndarray,
+    panels: ndarray,
+    total: ndarray,
+    others: ndarray,
 ) -> None:
+    if delegated(team):
+        return
+    start, stop = share_of(team, len(x))
+    panel, sums = panels[team[0]], others[team[0] - 1] if team[0] else total
     mode = simd.flush_denormals()
     for top in range(len(sums)):
         for left in range(top - top % _STRIP, len(sums), _SIDE):
@@ -142,9 +144,11 @@ def _accumulate(
 
 
 @jit.kernel
-def _finish(total: ndarray, others: ndarray, thread: int) -> None:
+def _finish(team: Team, total: ndarray, others: ndarray) -> None:
     """Add up a share of the threads' upper tiles in the first thread's, and mirror them."""
-    for top in range(thread * _SIDE, len(total), (1 + len(others)) * _SIDE):
+    if delegated(team):
+        return
+    for top in range(team[0] * _SIDE, len(total), team[1] * _SIDE):
         for left in range(top, len(total), _SIDE):
             for other in range(len(others)):
                 for row in range(top, top + _SIDE):

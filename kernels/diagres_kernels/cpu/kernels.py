@@ -1,8 +1,8 @@
 """The Numba kernels of the linear scan.
 
 `sweep` is their only loop over time. It advances one vector of modes through a few steps in
-registers, then hands that tile of states to a *sink*, which stores or reduces it. Batch and time
-are flattened into rows.
+registers, stores the states if asked to, and hands that tile of them to a *sink*, which reduces
+it. Batch and time are flattened into rows. A sink's sums have an axis for the threads' shares.
 """
 
 from collections.abc import Callable
@@ -14,6 +14,7 @@ from numpy import ndarray
 
 from diagres_kernels.cpu import jit, simd
 from diagres_kernels.cpu.simd import fma, lanes_of, load, splat, store, swap_pairs, zeros
+from diagres_kernels.cpu.threads import Team, delegated, share_of
 
 TILE_ROWS = 8
 
@@ -29,22 +30,9 @@ class Tile(NamedTuple):
     paired: int  # how many of its columns belong to conjugate pairs
 
 
-class Discard(NamedTuple):
-    """Keep only the final states."""
-
-    unused: int = 0
-
-
-class Write(NamedTuple):
-    """Store the states."""
-
-    out: ndarray
-
-
 class Correlate(NamedTuple):
-    """Store the states, and sum their products with the next row of ``partner``."""
+    """Sum the states' products with the next row of ``partner``."""
 
-    out: ndarray
     partner: ndarray
     steps: int  # rows in one sequence
     sums: ndarray  # Σ h·p and Σ h·swap(p), the two halves of a complex product
@@ -65,85 +53,79 @@ class ReadOut(NamedTuple):
     partial: ndarray  # (outputs * TILE_ROWS, lanes): lanes are added up after the last column
 
 
-Sink = Discard | Write | Correlate | Probe | ReadOut
+Sink = Correlate | Probe | ReadOut
 
 
-def _discard(sink: Discard, states: ndarray, tile: Tile) -> None:
-    pass
+@jit.inline
+def _prefetch(array: ndarray, tile: Tile, i: int) -> None:
+    """Fetch the next tiles' rows in the order of their addresses, one vector at each step."""
+    lowest = tile.row + TILE_ROWS if tile.direction > 0 else tile.row - 2 * TILE_ROWS + 1
+    simd.prefetch(array, lowest, tile.column * TILE_ROWS + i * lanes_of(array))
 
 
-def _write(sink: Write, states: ndarray, tile: Tile) -> None:
-    for i in range(tile.rows):
-        state = load(states, i, 0, lanes_of(states))
-        store(sink.out, tile.row + i * tile.direction, tile.column, tile.size, state)
-        simd.prefetch(sink.out, tile.row + (i + TILE_ROWS) * tile.direction, tile.column)
-
-
-def _correlate(sink: Correlate, states: ndarray, tile: Tile) -> None:
-    straight = load(sink.sums, 0, tile.column, tile.size)
-    crossed = load(sink.sums, 1, tile.column, tile.size)
+def _correlate(sink: Correlate, states: ndarray, tile: Tile, share: int) -> None:
+    sums = sink.sums[share]
+    straight = load(sums, 0, tile.column, tile.size)
+    crossed = load(sums, 1, tile.column, tile.size)
     time = tile.row % sink.steps
     with_successor = sink.steps - 1 - time if tile.direction > 0 else time
     for i in range(tile.rows):
         row = tile.row + i * tile.direction
         state = load(states, i, 0, lanes_of(states))
-        store(sink.out, row, tile.column, tile.size, state)
-        simd.prefetch(sink.out, row + TILE_ROWS * tile.direction, tile.column)
-        simd.prefetch(sink.partner, row + (TILE_ROWS + 1) * tile.direction, tile.column)
+        _prefetch(sink.partner, tile, i)
         if i < with_successor:
             partner = load(sink.partner, row + tile.direction, tile.column, tile.size)
             straight = fma(state, partner, straight)
             crossed = fma(state, swap_pairs(partner, tile.paired), crossed)
-    store(sink.sums, 0, tile.column, tile.size, straight)
-    store(sink.sums, 1, tile.column, tile.size, crossed)
+    store(sums, 0, tile.column, tile.size, straight)
+    store(sums, 1, tile.column, tile.size, crossed)
 
 
-def _probe(sink: Probe, states: ndarray, tile: Tile) -> None:
+def _probe(sink: Probe, states: ndarray, tile: Tile, share: int) -> None:
+    sums = sink.sums[share]
     for k in range(sink.probes.shape[1]):
         term = zeros(states)
         for i in range(tile.rows):
             probe = splat(sink.probes, tile.row + i * tile.direction, k)
             term = fma(probe, load(states, i, 0, lanes_of(states)), term)
-        before = load(sink.sums, 2 * k, tile.column, tile.size)
-        term = simd.add(term, load(sink.sums, 2 * k + 1, tile.column, tile.size))
+        before = load(sums, 2 * k, tile.column, tile.size)
+        term = simd.add(term, load(sums, 2 * k + 1, tile.column, tile.size))
         after = simd.add(before, term)
         lost = simd.subtract(term, simd.subtract(after, before))
-        store(sink.sums, 2 * k, tile.column, tile.size, after)
-        store(sink.sums, 2 * k + 1, tile.column, tile.size, lost)
+        store(sums, 2 * k, tile.column, tile.size, after)
+        store(sums, 2 * k + 1, tile.column, tile.size, lost)
 
 
-def _read_out(sink: ReadOut, states: ndarray, tile: Tile) -> None:
-    lanes = lanes_of(states)
+def _read_out(sink: ReadOut, states: ndarray, tile: Tile, share: int) -> None:
+    lanes, partials = lanes_of(states), sink.partial[share]
     outputs, width = sink.weight.shape
     for k in range(outputs):
         weight = load(sink.weight, k, tile.column, tile.size)
         for i in range(tile.rows):
             slot = k * TILE_ROWS + i
-            partial = load(sink.partial, slot, 0, lanes) if tile.column else zeros(states)
+            partial = load(partials, slot, 0, lanes) if tile.column else zeros(states)
             # Lanes past the width may hold 0·∞, so only `size` of them are read.
             partial = fma(weight, load(states, i, 0, tile.size), partial)
             if tile.column + tile.size < width:
-                store(sink.partial, slot, 0, lanes, partial)
+                store(partials, slot, 0, lanes, partial)
             else:
                 sink.out[tile.row + i * tile.direction, k] = simd.total(partial)
 
 
 _CONSUMERS: dict[type, Callable[..., None]] = {
-    Discard: _discard,
-    Write: _write,
     Correlate: _correlate,
     Probe: _probe,
     ReadOut: _read_out,
 }
 
 
-def _consume(sink: Sink, states: ndarray, tile: Tile) -> None:
-    _CONSUMERS[type(sink)](sink, states, tile)
+def _consume(sink: Sink, states: ndarray, tile: Tile, share: int) -> None:
+    _CONSUMERS[type(sink)](sink, states, tile, share)
 
 
 @overload(_consume, jit_options={"forceinline": True, **jit.OPTIONS}, strict=False)
 def _consume_at_compile_time(
-    sink: types.Type, states: types.Array, tile: types.Type
+    sink: types.Type, states: types.Array, tile: types.Type, share: types.Integer
 ) -> Callable[..., None]:
     return _CONSUMERS[sink.instance_class]
 
@@ -154,36 +136,41 @@ def _advance(
     eigenvalues: ndarray,
     x: ndarray,
     weight: ndarray | None,
+    inputs: int,
+    out: ndarray | None,
+    sink: Sink | None,
+    share: int,
     tile: Tile,
-    states: ndarray,
 ) -> simd.Vector:
-    """Write the tile's states, and return the last."""
-    column, size, lanes = tile.column, tile.size, lanes_of(states)
+    """Take the tile's steps, and return the last state."""
+    column, size, lanes = tile.column, tile.size, lanes_of(x)
+    states = simd.on_stack(x, TILE_ROWS)
     straight, crossed = simd.factors(load(eigenvalues, 0, column, size), tile.paired)
-    # Each input's weights are loaded once a tile: all but the first drive `states` beforehand.
-    first, more = zeros(states), False
-    if weight is not None:
-        first, more = load(weight, 0, column, size), len(weight) > 1
-        for k in range(1, len(weight)):
-            other = load(weight, k, column, size)
-            for i in range(tile.rows):
-                drive = load(states, i, 0, lanes) if k > 1 else zeros(states)
-                drive = fma(splat(x, tile.row + i * tile.direction, k), other, drive)
-                store(states, i, 0, lanes, drive)
+    first = zeros(x) if weight is None else load(weight, 0, column, size)
     for i in range(tile.rows):
         row = tile.row + i * tile.direction
         if weight is None:
             drive = load(x, row, column, size)
-            simd.prefetch(x, row + TILE_ROWS * tile.direction, column)
+            _prefetch(x, tile, i)
         else:
-            drive = fma(splat(x, row, 0), first, load(states, i, 0, lanes) if more else zeros(x))
+            drive = zeros(x)
+            for k in range(1, inputs):  # opaque, or LLVM would unroll it and spill registers
+                drive = fma(splat(x, row, k), load(weight, simd.opaque(k), column, size), drive)
+            drive = fma(splat(x, row, 0), first, drive)
         state = fma(crossed, swap_pairs(state, tile.paired), fma(straight, state, drive))
-        store(states, i, 0, lanes, state)
+        if sink is not None:
+            store(states, i, 0, lanes, state)
+        if out is not None:  # at once, as a whole tile would not fit in 16 registers
+            store(out, row, column, size, state)
+            _prefetch(out, tile, i)
+    if sink is not None:
+        _consume(sink, states, tile, share)
     return state
 
 
 @jit.kernel
 def sweep(
+    team: Team,
     segments: ndarray,
     carries: ndarray,
     eigenvalues: ndarray,
@@ -191,13 +178,16 @@ def sweep(
     x: ndarray,
     weight: ndarray | None,
     direction: int,
-    sink: Sink,
+    out: ndarray | None,
+    sink: Sink | None,
 ) -> None:
     """Scan each segment (first row, rows) from its carry, and leave its final state there."""
+    if delegated(team):
+        return
     mode = simd.flush_denormals()
-    lanes, width = lanes_of(x), carries.shape[1]
-    states = simd.on_stack(x, TILE_ROWS)
-    for segment in range(len(segments)):
+    lanes, width = lanes_of(x), eigenvalues.shape[1]
+    inputs, share = 1 if weight is None else len(weight), team[0]
+    for segment in range(*share_of(team, len(segments))):
         first, length = segments[segment, 0], segments[segment, 1]
         for done in range(0, length, TILE_ROWS):
             rows = min(TILE_ROWS, length - done)
@@ -205,14 +195,15 @@ def sweep(
                 row, column = simd.opaque(first + done * direction), simd.opaque(start)
                 size = min(lanes, width - column)
                 state = load(carries, segment, column, size)
-                if rows == TILE_ROWS:  # the same work, unrolled
-                    tile = Tile(row, TILE_ROWS, direction, column, size, paired - column)
-                    state = _advance(state, eigenvalues, x, weight, tile, states)
-                    _consume(sink, states, tile)
+                tile = Tile(row, rows, direction, column, size, paired - column)
+                full = Tile(row, TILE_ROWS, direction, column, lanes, paired - column)
+                # The same work three times: with constants, it is unrolled and has no branches.
+                if rows < TILE_ROWS or size < lanes:
+                    state = _advance(state, eigenvalues, x, weight, inputs, out, sink, share, tile)
+                elif inputs == 1:
+                    state = _advance(state, eigenvalues, x, weight, 1, out, sink, share, full)
                 else:
-                    tile = Tile(row, rows, direction, column, size, paired - column)
-                    state = _advance(state, eigenvalues, x, weight, tile, states)
-                    _consume(sink, states, tile)
+                    state = _advance(state, eigenvalues, x, weight, inputs, out, sink, share, full)
                 store(carries, segment, column, size, state)
     simd.restore_denormals(mode)
 

@@ -38,8 +38,7 @@ class Scan:
     def __call__(self, x: Tensor, initial: Tensor | None) -> tuple[Tensor, Tensor]:
         """Return the states, and the last of each sequence, which the kernel has anyway."""
         recurrence, states = self.prepare(x)
-        sink = kernels.Write(states.reshape(-1, states.shape[-1]))
-        final = recurrence.run(lambda: sink, None if initial is None else as_array(initial))
+        final = recurrence.run(initial=None if initial is None else as_array(initial))
         return torch.from_numpy(states), torch.from_numpy(final)
 
     def prepare(self, x: Tensor) -> tuple[Recurrence, np.ndarray]:
@@ -58,7 +57,7 @@ class Scan:
             torch.from_numpy(states).copy_(x.detach())
         else:
             drive = as_array(x)
-        return Recurrence(values, self._pairs, drive, weight, self._reverse), states
+        return Recurrence(values, self._pairs, drive, weight, self._reverse, states), states
 
 
 def adjoint(
@@ -66,9 +65,8 @@ def adjoint(
 ) -> tuple[Tensor, Tensor]:
     """See `diagres_kernels.Backend.adjoint`."""
     recurrence, states = Scan(eigenvalues, None, pairs, reverse).prepare(x)
-    out, partner_rows = states.reshape(-1, len(eigenvalues)), _rows(partner)
-    sums = _ThreadSums(2, eigenvalues)
-    recurrence.run(lambda: kernels.Correlate(out, partner_rows, x.shape[1], sums.new()))
+    partner_rows, sums = _rows(partner), _ThreadSums(2, eigenvalues)
+    recurrence.run(lambda n: kernels.Correlate(partner_rows, x.shape[1], sums.new(n)))
     straight, crossed = sums.total()
     (re_re, im_im, real), (re_im, im_re, _) = split(straight, pairs), split(crossed, pairs)
     return torch.from_numpy(states), join(re_re + im_im, im_re - re_im, real)
@@ -87,7 +85,7 @@ def probe(
     recurrence = Recurrence(as_array(eigenvalues), pairs, as_array(x), as_array(weight))
     rows, sums = _rows(probes), _ThreadSums(2 * probes.shape[-1], eigenvalues)
     final = recurrence.run(
-        lambda: kernels.Probe(rows, sums.new()), as_array(initial), as_array(lengths)
+        lambda n: kernels.Probe(rows, sums.new(n)), as_array(initial), as_array(lengths)
     )
     return sums.total()[::2], torch.from_numpy(final)
 
@@ -107,7 +105,7 @@ def read_out(
     by_output, out = as_array(readout.T), _rows(outputs)
     partial = (len(by_output) * kernels.TILE_ROWS, VECTOR_BYTES // out.itemsize)
     final = recurrence.run(
-        lambda: kernels.ReadOut(by_output, out, resources.allocate(partial, out.dtype)),
+        lambda n: kernels.ReadOut(by_output, out, resources.per_thread(n, *partial, out.dtype)),
         as_array(initial),
         as_array(lengths),
     )
@@ -131,15 +129,13 @@ class _ThreadSums:
 
     def __init__(self, rows: int, like: Tensor) -> None:
         self._shape, self._dtype = (rows, len(like)), as_array(like).dtype
-        self._parts: list[np.ndarray] = []
 
-    def new(self) -> np.ndarray:
-        self._parts.append(resources.allocate(self._shape, self._dtype))
-        self._parts[-1].fill(0)
-        return self._parts[-1]
+    def new(self, threads: int) -> np.ndarray:
+        self._parts = resources.per_thread(threads, *self._shape, self._dtype)
+        return self._parts
 
     def total(self) -> Tensor:
-        return torch.from_numpy(np.stack(self._parts)).sum(0)
+        return torch.from_numpy(self._parts[:, : self._shape[0]]).sum(0)
 
 
 def _rows(tensor: Tensor) -> np.ndarray:

@@ -4,7 +4,6 @@ Layers are joined unit to unit, so one vector of units goes through all of them 
 threads can share out the units of a single sequence.
 """
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +11,11 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from diagres_kernels.cpu import jit, resources, simd
+from diagres_kernels.cpu import jit, resources, simd, threads
 from diagres_kernels.cpu.kernels import TILE_ROWS, Tile
 from diagres_kernels.cpu.simd import fma, lanes_of, load, splat, store, swap_pairs, zeros
 from diagres_kernels.cpu.tanh import tanh_of_two_rows
-from diagres_kernels.cpu.threads import run_together
+from diagres_kernels.cpu.threads import Team, delegated, share_of
 
 UPDATES_PER_THREAD = 1 << 18  # below this, waking a thread costs more than it saves
 
@@ -52,11 +51,8 @@ def cascade(
     carries = resources.as_array(initial).copy()
     out = resources.allocate((batch, steps, width), inputs.dtype)
 
-    threads = max(1, min(torch.get_num_threads(), depth * out.size // UPDATES_PER_THREAD))
-    vectors = -(-width * out.itemsize // simd.VECTOR_BYTES)
-    cuts = [batch * vectors * thread // threads for thread in range(threads + 1)]
-    run = functools.partial(_sweep, tuple(layers), inputs, counts, carries, out, vectors)
-    run_together([functools.partial(run, *cuts[i : i + 2]) for i in range(threads)])
+    shares = max(1, min(torch.get_num_threads(), depth * out.size // UPDATES_PER_THREAD))
+    threads.run(_sweep, shares, tuple(layers), inputs, counts, carries, out)
     return torch.from_numpy(out), torch.from_numpy(carries)
 
 
@@ -85,18 +81,20 @@ def _advance(
 
 @jit.kernel
 def _sweep(
+    team: Team,
     fields: tuple[ndarray, ...],  # a plain tuple, whose type Numba finds ten times as fast
     x: ndarray,
     lengths: ndarray,
     carries: ndarray,
     out: ndarray,
-    vectors: int,
-    start: int,
-    stop: int,
 ) -> None:
-    """Run the vectors of units from ``start`` to ``stop``, counted across all the sequences."""
+    """Run a share of the vectors of units, counted across all the sequences."""
+    if delegated(team):
+        return
     mode, layers = simd.flush_denormals(), Layers(*fields)
     lanes, width = lanes_of(x), out.shape[2]
+    vectors = -(-width // lanes)
+    start, stop = share_of(team, len(x) * vectors)
     drives = simd.on_stack(x, TILE_ROWS)
     for sequence in range(start // vectors, -(-stop // vectors)):
         first = max(0, start - sequence * vectors) * lanes

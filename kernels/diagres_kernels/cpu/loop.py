@@ -4,7 +4,6 @@ At each step the *signal* is [inputs, previous outputs, 1]. It drives the layers
 outputs directly. The leading inputs may themselves be the previous outputs, scaled.
 """
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +11,11 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from diagres_kernels.cpu import jit, simd
+from diagres_kernels.cpu import jit, resources, simd, threads
 from diagres_kernels.cpu.resources import as_array, plain_address
 from diagres_kernels.cpu.simd import add, fma, lanes_of, load, splat, store, swap_pairs, zeros
 from diagres_kernels.cpu.tanh import tanh
-from diagres_kernels.cpu.threads import run_together
+from diagres_kernels.cpu.threads import ALONE, Team, delegated, share_of
 
 STATES, SQUARE, TANH, MIXED = range(4)  # what the readout sees
 UPDATES_PER_THREAD = 1 << 18  # below this, waking a thread costs more than it saves
@@ -64,24 +63,16 @@ def free_run(
     if (sizes := (len(loop) + given.shape[2], final.shape[1])) != model.sizes:
         raise ValueError(f"the model's parts take inputs and states of {model.sizes}, got {sizes}")
     counts = None if lengths is None else as_array(lengths)
-    run = functools.partial(_run, tuple(model), final, signal, loop, given, counts, out)
+    arrays = tuple(model), final, signal, loop, given, counts, out
 
     per_step = batch * (model.eigenvalues.size + model.readout.size)
     if model.features == MIXED:
         per_step += batch * model.offset.size**2 // 8
-    threads = max(1, min(torch.get_num_threads(), batch, steps * per_step // UPDATES_PER_THREAD))
+    shares = max(1, min(torch.get_num_threads(), batch, steps * per_step // UPDATES_PER_THREAD))
     stride = max(1, _UPDATES_PER_CALL // max(1, per_step))
+    features = resources.per_thread(shares, 1, model.readout.shape[1], final.dtype)
     for start in range(0, steps, stride):
-        tasks = [
-            functools.partial(
-                run,
-                np.empty_like(model.readout[:1]),
-                (batch * thread // threads, batch * (thread + 1) // threads),
-                (start, min(steps, start + stride)),
-            )
-            for thread in range(threads)
-        ]
-        run_together(tasks)
+        threads.run(_run, shares, *arrays, features, (start, min(steps, start + stride)))
     return torch.from_numpy(out), torch.from_numpy(final)
 
 
@@ -95,7 +86,7 @@ def step(model: Model, state: Tensor, input_t: Tensor) -> tuple[Tensor, Tensor]:
     # Making arrays of the arguments would take longer than the step.
     dtype, (width, signals) = model.direct.dtype, model.direct.shape
     output, after = np.empty((1, 1, width), dtype), np.empty((1, shape[-1]), dtype)
-    scratch = np.zeros((2, max(signals, model.readout.shape[1])), dtype)
+    scratch = np.zeros((2, 1, max(signals, model.readout.shape[1])), dtype)
     _step(tuple(model), before, given, output, after, scratch)
     if len(shape) == 2:
         return torch.from_numpy(output[0]), torch.from_numpy(after)
@@ -159,6 +150,7 @@ def _map(model: Model, state: ndarray, row: int, features: ndarray) -> None:
 
 @jit.kernel
 def _run(
+    team: Team,
     fields: tuple[ndarray, ...],  # a plain tuple, whose type Numba finds ten times as fast
     state: ndarray,
     signal: ndarray,
@@ -166,10 +158,12 @@ def _run(
     outside: ndarray,
     lengths: ndarray | None,
     out: ndarray,
-    features: ndarray,
-    rows: tuple[int, int],
+    scratch: ndarray,
     steps: tuple[int, int],
 ) -> None:
+    if delegated(team):
+        return
+    features, rows = scratch[team[0]], share_of(team, len(state))
     mode, model = simd.flush_denormals(), Model(*fields)  # type: ignore[arg-type]
     lanes, (outputs, width), layers = lanes_of(state), model.readout.shape, model.eigenvalues.size
     fed, carried = len(loop), state.shape[1] - layers
@@ -216,5 +210,5 @@ def _step(
     outside = simd.array_at(state, given, (1, 1, inputs))
     for k in range(state.shape[1]):
         state[0, k] = old[0, k]
-    signal, features = scratch[:1], scratch[1:]
-    _run(fields, state, signal, signal[:0], outside, None, out, features, (0, 1), (0, 1))
+    signal, features = scratch[0], scratch[1:]
+    _run(ALONE, fields, state, signal, signal[:0], outside, None, out, features, (0, 1))

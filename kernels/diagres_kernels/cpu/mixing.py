@@ -4,18 +4,16 @@ A tile of rows is transposed so that each lies in one lane. Its even and odd col
 the real and imaginary parts of a transform of half the length.
 """
 
-import functools
-
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
-from diagres_kernels.cpu import fourier, jit, resources, simd
+from diagres_kernels.cpu import fourier, jit, resources, simd, threads
 from diagres_kernels.cpu.resources import as_array
 from diagres_kernels.cpu.simd import add, fma, lanes_of, load, splat, store, zeros
 from diagres_kernels.cpu.tanh import tanh_of_two_rows
-from diagres_kernels.cpu.threads import run_together
+from diagres_kernels.cpu.threads import Team, delegated, share_of
 
 _MAX_LANES = simd.VECTOR_BYTES // 4
 _NUMBERS_PER_THREAD = 1 << 16
@@ -27,19 +25,17 @@ def takes(width: int) -> bool:
 
 def mix(rows: Tensor, kernel: Tensor, offset: Tensor, gain: float) -> Tensor:
     """``tanh(gain·(row ⊛ kernel) + offset)`` for each of the rows, (count, width)."""
-    x, (count, width) = as_array(rows), rows.shape
+    x, width = as_array(rows), rows.shape[1]
     roots = np.exp(-2j * np.pi * np.fft.fftfreq(width // 2))
     tables = [
         np.stack(columns, 1).view(np.float64).astype(x.dtype)
         for columns in ([roots], _response(gain * as_array(kernel).astype(np.float64), roots))
     ]
-    threads = max(1, min(torch.get_num_threads(), x.size // _NUMBERS_PER_THREAD))
+    shares = max(1, min(torch.get_num_threads(), x.size // _NUMBERS_PER_THREAD))
     lanes = simd.VECTOR_BYTES // x.itemsize
-    buffers = resources.allocate((threads, 2, -(-width // lanes) * lanes, lanes), x.dtype)
+    buffers = resources.allocate((shares, 2, -(-width // lanes) * lanes, lanes), x.dtype)
     out = resources.allocate(x.shape, x.dtype)
-    cuts = [count * thread // threads for thread in range(threads + 1)]
-    run = functools.partial(_mix_rows, x, *tables, as_array(offset)[None], out)
-    run_together([functools.partial(run, buffers[i], *cuts[i : i + 2]) for i in range(threads)])
+    threads.run(_mix_rows, shares, x, *tables, as_array(offset)[None], out, buffers)
     return torch.from_numpy(out)
 
 
@@ -83,19 +79,21 @@ def _transpose(source: ndarray, top: int, target: ndarray, first: int) -> None:
 
 @jit.kernel
 def _mix_rows(
+    team: Team,
     x: ndarray,
     roots: ndarray,
     response: ndarray,
     offset: ndarray,
     out: ndarray,
     buffers: ndarray,
-    start: int,
-    stop: int,
 ) -> None:
+    if delegated(team):
+        return
+    start, stop = share_of(team, len(x))
     mode = simd.flush_denormals()
     lanes, width, tile = lanes_of(x), x.shape[1], simd.on_stack(x, _MAX_LANES)
     for row in range(start, stop, lanes):
-        rows, values, spare = min(lanes, stop - row), buffers[0], buffers[1]
+        rows, values, spare = min(lanes, stop - row), buffers[team[0], 0], buffers[team[0], 1]
         for column in range(0, width, lanes):
             size = min(lanes, width - column)
             for i in range(lanes):

@@ -65,6 +65,14 @@ def allocate(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return _Recycled.view(raw, address + -address % _CACHE_LINE, shape, dtype)
 
 
+def per_thread(threads: int, rows: int, width: int, dtype: np.dtype) -> np.ndarray:
+    """Zeros, (threads, rows, width), with spare rows so that no two share a cache line."""
+    spare = -(-_CACHE_LINE // max(1, width * dtype.itemsize))
+    result = allocate((threads, rows + spare, width), dtype)
+    result.fill(0)
+    return result
+
+
 def release_memory() -> None:
     """Give back the freed outputs that the CPU kernels keep for their next calls."""
     _spare.clear()

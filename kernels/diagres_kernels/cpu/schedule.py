@@ -15,9 +15,10 @@ import torch
 from numpy import ndarray
 
 from diagres_kernels.cpu import kernels
-from diagres_kernels.cpu.threads import run_together
+from diagres_kernels.cpu.threads import run
 
-ELEMENTS_PER_THREAD = 1 << 20  # below this, waking a thread costs more than it saves
+ELEMENTS_PER_THREAD = 1 << 16  # below this, waking a thread costs more than it saves
+_CUTTING_COST = 16  # how many times as much work it takes for a cut in time to pay
 
 
 @dataclass
@@ -27,23 +28,26 @@ class Recurrence:
     x: ndarray  # (batch, time, inputs or width), contiguous
     weight: ndarray | None
     reverse: bool = False
+    out: ndarray | None = None  # (batch, time, width), if the states are to be stored
 
     def run(
         self,
-        make_sink: Callable[[], kernels.Sink],
+        make_sink: Callable[[int], kernels.Sink] | None = None,
         initial: ndarray | None = None,
         lengths: ndarray | None = None,
     ) -> ndarray:
-        """Feed every state to a sink, one made for each thread; return the final states."""
+        """Feed every state to a sink, made for so many threads; return the final states."""
         batch, steps, _ = self.x.shape
         width = len(self.eigenvalues)
-        threads = max(1, min(torch.get_num_threads(), batch * steps * width // ELEMENTS_PER_THREAD))
-        pieces = self._pieces(threads)
+        worth = batch * steps * width // ELEMENTS_PER_THREAD
+        pieces = self._pieces(max(1, min(torch.get_num_threads(), worth // _CUTTING_COST)))
+        threads = max(1, min(torch.get_num_threads(), worth))
         carries = np.empty((batch, pieces, width), self.x.dtype)
         carries[:, 0] = 0 if initial is None else initial
         if pieces > 1:
             self._find_carries(carries, lengths, threads)
-        self._sweep(self._segments(lengths, pieces), carries, make_sink, threads)
+        out = None if self.out is None else self.out.reshape(-1, width)
+        self._sweep(self._segments(lengths, pieces), carries, out, make_sink, threads)
         return np.ascontiguousarray(carries[:, -1])
 
     def _pieces(self, threads: int) -> int:
@@ -85,7 +89,7 @@ class Recurrence:
         recent = segments.copy(order="C")
         recent[..., 1] = np.minimum(segments[..., 1], self._horizon())
         recent[..., 0] += (segments[..., 1] - recent[..., 1]) * (-1 if self.reverse else 1)
-        self._sweep(recent, summaries, kernels.Discard, threads)
+        self._sweep(recent, summaries, None, None, threads)
         eigenvalues, state = self._modes(self.eigenvalues), self._modes(carries[:, 0])
         with np.errstate(all="ignore"):
             for half in range(segments.shape[1]):
@@ -104,26 +108,24 @@ class Recurrence:
         self,
         segments: ndarray,
         carries: ndarray,
-        make_sink: Callable[[], kernels.Sink],
+        out: ndarray | None,
+        make_sink: Callable[[int], kernels.Sink] | None,
         threads: int,
     ) -> None:
         segments = segments.reshape(-1, 2)
         carries, rows = carries.reshape(len(segments), -1), self.x.reshape(-1, self.x.shape[-1])
         direction = -1 if self.reverse else 1
-        recurrence = (self.eigenvalues[None], 2 * self.pairs, rows, self.weight, direction)
+        recurrence = (self.eigenvalues[None], 2 * self.pairs, rows, self.weight, direction, out)
         threads = min(threads, len(segments))
+        sink = make_sink(threads) if make_sink else None
         if threads == 1:
-            kernels.sweep(segments, carries, *recurrence, make_sink())
+            run(kernels.sweep, 1, segments, carries, *recurrence, sink)
             return
-
-        def work(share: slice, sink: kernels.Sink) -> None:
-            own = carries[share].copy()  # narrow carries of two threads would share a cache line
-            kernels.sweep(segments[share], own, *recurrence, sink)
-            carries[share] = own
-
-        cuts = [len(segments) * thread // threads for thread in range(threads + 1)]
-        shares = map(slice, cuts, cuts[1:])
-        run_together([functools.partial(work, share, make_sink()) for share in shares])
+        width = carries.shape[1]
+        apart = np.empty((len(carries), width + 16), carries.dtype)  # no cache line for two threads
+        apart[:, :width] = carries
+        run(kernels.sweep, threads, segments, apart, *recurrence, sink)
+        carries[:] = apart[:, :width]
 
 
 def _power(base: ndarray, exponents: ndarray) -> ndarray:

@@ -1,7 +1,8 @@
-"""Run tasks that release the GIL side by side.
+"""Run the shares of one kernel side by side.
 
 torch's OpenMP threads spin for milliseconds after each of its operations. Threads of our own would
-have to fight them for the cores, so the tasks borrow torch's wherever that is safe.
+have to fight them for the cores, so a kernel borrows torch's wherever that is safe. It starts them
+from compiled code: handing the GIL from one to the next would take longer than a middling scan.
 """
 
 import ctypes
@@ -11,57 +12,107 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 
 import torch
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
-Task = Callable[[], None]
-_Body = ctypes.CFUNCTYPE(None, ctypes.py_object)
+from diagres_kernels.cpu import jit, simd
+
+# The share to do, and how many there are. Or, to do them all: OpenMP's entry, and its thread count.
+Team = tuple[int, int, int, int]
+ALONE: Team = (0, 1, 0, 0)
+
+_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _is_forked = False  # OpenMP's threads do not survive a fork, and it would wait for them forever
 
 
-def run_together(tasks: Sequence[Task]) -> None:
-    if len(tasks) == 1:
-        tasks[0]()
-    elif not _is_forked and (parallel := _openmp()) is not None:
-        waiting, errors = list(tasks), list[BaseException]()
-        parallel(_work, (waiting, errors), max(len(tasks), torch.get_num_threads()), 0)
-        if errors:
-            raise errors[0]
-        if waiting:  # only Ctrl-C, on entry to a callback, which swallows it, leaves any
-            raise KeyboardInterrupt
+def run(kernel: Callable[..., None], shares: int, *arguments: object) -> None:
+    """Call ``kernel(team, *arguments)`` for each share. It must begin with `delegated`."""
+    if shares == 1:
+        kernel(ALONE, *arguments)
+    elif not _is_forked and (parallel := _openmp()):
+        kernel((0, shares, parallel, max(shares, torch.get_num_threads())), *arguments)
     else:
-        _run_in_pool(tasks)
+        _run_in_pool(
+            [functools.partial(kernel, (i, shares, 0, 0), *arguments) for i in range(shares)]
+        )
 
 
-@_Body
-def _work(shared: tuple[list[Task], list[BaseException]]) -> None:
-    """OpenMP may give fewer threads than it was asked for, so each takes all that it can."""
-    waiting, errors = shared
-    try:
-        while (task := _take(waiting)) is not None:
-            task()
-    except BaseException as error:
-        errors.append(error)
+@jit.inline
+def share_of(team: Team, count: int) -> tuple[int, int]:
+    """Where this share of ``count`` things starts and stops."""
+    return count * team[0] // team[1], count * (team[0] + 1) // team[1]
 
 
-def _take(waiting: list[Task]) -> Task | None:
-    try:
-        return waiting.pop()
-    except IndexError:
-        return None
+@intrinsic
+def delegated(typing: simd.Typing, team: types.UniTuple) -> simd.Lowering:
+    """If the team has OpenMP, have it call the calling kernel for each share, and return True."""
+
+    def generate(
+        context: simd.Context, builder: simd.Builder, signature: simd.Signature, args: simd.Values
+    ) -> ir.Value:
+        _, _, entry, size = cgutils.unpack_tuple(builder, args[0])
+        has_openmp = cgutils.is_not_null(builder, entry)
+        with builder.if_then(has_openmp):
+            arguments = context.call_conv.get_arguments(builder.function)
+            job = cgutils.alloca_once_value(
+                builder, cgutils.make_anonymous_struct(builder, arguments)
+            )
+            worker = _worker(
+                builder.function, job.type, len(builder.function.args) - len(arguments)
+            )
+            parallel = ir.FunctionType(ir.VoidType(), [worker.type, job.type, _INT32, _INT32])
+            builder.call(
+                builder.inttoptr(entry, parallel.as_pointer()),
+                [worker, job, builder.trunc(size, _INT32), _INT32(0)],
+            )
+        return has_openmp
+
+    return types.boolean(team), generate
+
+
+def _worker(kernel: ir.Function, job: ir.PointerType, results: int) -> ir.Function:
+    """What each thread runs. OpenMP may give fewer than asked for, so each takes all that it can.
+
+    The job holds the kernel's arguments, the team first. Its share counts those that are taken.
+    """
+    worker = ir.Function(
+        kernel.module, ir.FunctionType(ir.VoidType(), [job]), f"{kernel.name}.team"
+    )
+    worker.linkage = "internal"
+    start, take, work, end = (worker.append_basic_block() for _ in range(4))
+    builder = ir.IRBuilder(start)
+    unused = [builder.alloca(arg.type.pointee) for arg in kernel.args[:results]]
+    taken, *slots = (
+        cgutils.gep_inbounds(builder, worker.args[0], 0, i) for i in range(len(job.pointee))
+    )
+    shares, _, _, *arguments = map(builder.load, slots)
+    builder.branch(take)
+
+    builder.position_at_end(take)
+    share = builder.atomic_rmw("add", taken, _INT64(1), "monotonic")
+    builder.cbranch(builder.icmp_signed("<", share, shares), work, end)
+
+    builder.position_at_end(work)
+    builder.call(kernel, [*unused, share, shares, _INT64(0), _INT64(0), *arguments])
+    builder.branch(take)
+
+    builder.position_at_end(end)
+    builder.ret_void()
+    return worker
 
 
 @functools.cache
-def _openmp() -> Callable[..., None] | None:
-    """The entry to a parallel region in the runtime that torch is linked with, if it has one."""
+def _openmp() -> int:
+    """The address that opens a parallel region in torch's runtime; 0 if it has none."""
     try:
-        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        return ctypes.cast(ctypes.CDLL(torch._C.__file__).GOMP_parallel, ctypes.c_void_p).value or 0
     except (OSError, AttributeError):
-        return None
-    parallel.argtypes = (_Body, ctypes.py_object, ctypes.c_uint, ctypes.c_uint)
-    parallel.restype = None
-    return parallel
+        return 0
 
 
-def _run_in_pool(tasks: Sequence[Task]) -> None:
+def _run_in_pool(tasks: Sequence[Callable[[], None]]) -> None:
     futures = []
     try:
         for task in tasks[1:]:
