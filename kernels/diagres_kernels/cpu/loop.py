@@ -97,23 +97,31 @@ def step(model: Model, state: Tensor, input_t: Tensor) -> tuple[Tensor, Tensor]:
 def _advance(model: Model, state: ndarray, signal: ndarray, row: int) -> None:
     """A layer reads the old value of the one before, which lies after it and so is not yet new."""
     lanes, (depth, width) = lanes_of(state), model.eigenvalues.shape
-    coupling, leak = splat(model.gains, 0, 0), splat(model.gains, 0, 1)
+    whole = width - width % lanes
     for layer in range(depth):
-        weights = model.weights[layer]
-        for column in range(0, width, lanes):
-            size, place, drive = min(lanes, width - column), layer * width + column, zeros(state)
-            if layer + 1 < depth:
-                drive = fma(coupling, load(state, row, place + width, size), drive)
-            for k in range(len(model.drives)):
-                drive = fma(
-                    splat(signal, row, model.drives[k]), load(weights, k, column, size), drive
-                )
-            if model.is_cascade:
-                drive = fma(leak, tanh(drive), zeros(state))
-            paired, old = model.paired[layer] - column, load(state, row, place, size)
-            straight, crossed = simd.factors(load(model.eigenvalues, layer, column, size), paired)
-            new = fma(crossed, swap_pairs(old, paired), fma(straight, old, drive))
-            store(state, row, place, size, new)
+        for column in range(0, whole, lanes):  # with a constant size, there are no masks
+            _advance_vector(model, state, signal, row, layer, column, lanes)
+        if whole < width:
+            _advance_vector(model, state, signal, row, layer, whole, width - whole)
+
+
+@jit.inline
+def _advance_vector(
+    model: Model, state: ndarray, signal: ndarray, row: int, layer: int, column: int, size: int
+) -> None:
+    (depth, width), weights = model.eigenvalues.shape, model.weights[layer]
+    place, drive = layer * width + column, zeros(state)
+    if layer + 1 < depth:
+        drive = fma(splat(model.gains, 0, 0), load(state, row, place + width, size), drive)
+    for k in range(len(model.drives)):
+        weight = load(weights, simd.opaque(k), column, size)
+        drive = fma(splat(signal, row, model.drives[k]), weight, drive)
+    if model.is_cascade:
+        drive = fma(splat(model.gains, 0, 1), tanh(drive), zeros(state))
+    paired, old = model.paired[layer] - column, load(state, row, place, size)
+    straight, crossed = simd.factors(load(model.eigenvalues, layer, column, size), paired)
+    new = fma(crossed, swap_pairs(old, paired), fma(straight, old, drive))
+    store(state, row, place, size, new)
 
 
 @jit.inline
@@ -143,7 +151,7 @@ def _map(model: Model, state: ndarray, row: int, features: ndarray) -> None:
         value = fma(gain, value, load(model.offset, 0, column, size))
         if model.features == SQUARE:
             store(features, 0, width + column, size, fma(value, value, zeros(state)))
-        elif model.features != STATES:
+        else:
             value = tanh(value)
         store(features, 0, column, size, value)
 
@@ -170,19 +178,21 @@ def _run(
     inputs = fed + outside.shape[2]
     for row in range(rows[0], rows[1]):
         signal[row, inputs + outputs] = 1
+        seen = state[row : row + 1] if model.features == STATES else features
         for t in range(steps[0], steps[1] if lengths is None else min(steps[1], lengths[row])):
             for k in range(fed, inputs):
                 signal[row, k] = outside[row, t, k - fed]
             for k in range(carried):
                 signal[row, inputs + k] = state[row, layers + k]
             _advance(model, state, signal, row)
-            _map(model, state, row, features)
+            if model.features != STATES:
+                _map(model, state, row, features)
             for k in range(outputs):
                 sums = zeros(state)
                 for column in range(0, width, lanes):
                     size = min(lanes, width - column)
                     sums = fma(
-                        load(model.readout, k, column, size), load(features, 0, column, size), sums
+                        load(model.readout, k, column, size), load(seen, 0, column, size), sums
                     )
                 total = simd.total(sums)
                 for j in range(model.direct.shape[1]):
