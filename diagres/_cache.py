@@ -5,6 +5,8 @@ contents misses nothing, and costs less than one torch call for a small tensor.
 """
 
 import ctypes
+import itertools
+import operator
 import weakref
 from collections.abc import Callable, Iterable, Sequence
 from typing import Generic, TypeVar
@@ -14,6 +16,9 @@ from torch import Tensor, nn
 
 Value = TypeVar("Value")
 _PLAIN = {Tensor, nn.Parameter}
+_TABLES = operator.attrgetter(
+    "_modules", "_parameters", "_buffers", "_forward_hooks", "_forward_pre_hooks"
+)
 
 
 class _Snapshot:
@@ -56,6 +61,36 @@ class Cache(Generic[Value]):
         with torch.inference_mode(False), torch.no_grad():  # so that any later call may use it
             entry = self._entries[owner] = settings, _Snapshot(tensors), derive()
         return entry[2]
+
+
+class Watch:
+    """Tells whether a module is as it was: each attribute in its tree, and the given tensors."""
+
+    def __init__(self, module: nn.Module, sources: Iterable[Tensor | None]) -> None:
+        self.tensors = [tensor for tensor in sources if tensor is not None]
+        tables = [table for own in module.modules() for table in (vars(own), *_TABLES(own))]
+        self._snapshot = _Snapshot(self.tensors)
+        # Equality is the faster test, but would take a new tensor for the old, or raise.
+        self._tables = [table for table in tables if not _holds_tensors(table)]
+        self._copies = [dict(table) for table in self._tables]
+        self._views = [table.values() for table in tables if _holds_tensors(table)]
+        self._identities = list(map(id, itertools.chain(*self._views)))
+        self._alive = list(itertools.chain(*self._views))  # so that no other object gets their id
+
+    def is_unchanged(self) -> bool:
+        try:
+            is_equal = self._copies == self._tables
+        except (RuntimeError, ValueError):  # an array has taken some value's place
+            return False
+        return (
+            is_equal
+            and list(map(id, itertools.chain(*self._views))) == self._identities
+            and self._snapshot.matches(self.tensors)
+        )
+
+
+def _holds_tensors(table: dict[str, object]) -> bool:
+    return any(isinstance(value, Tensor) for value in table.values())
 
 
 def _places(tensors: Sequence[Tensor]) -> list[tuple[object, ...]] | None:

@@ -1,15 +1,16 @@
 """Describe a model to the CPU's compiled loop, if it is made only of parts that the loop knows."""
 
 import functools
+import weakref
 from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from diagres import features as feature_maps
-from diagres._cache import Cache
+from diagres._cache import Cache, Watch
 from diagres._engine.wiring import Wiring
 from diagres._modules import is_customised
 from diagres.ops import backends
@@ -25,27 +26,19 @@ _FEATURES = (type(None), feature_maps.Square, feature_maps.Tanh, feature_maps.Mi
 # Multiply-adds in a step of the whole batch, or for each unit, up to which plain loops beat torch.
 _MAX_WORK, _MAX_TERMS = 1 << 22, 64
 _MODELS: Cache["Model"] = Cache()
+_LAST_STEPS: weakref.WeakKeyDictionary[nn.Module, tuple[object, Watch, "Model"]]
+_LAST_STEPS = weakref.WeakKeyDictionary()
 _CPU = torch.device("cpu")
 
 
 def find_model(wiring: Wiring, readout: Ridge, state: Tensor, inputs: Tensor) -> "Model | None":
     """Describe the model for a batch on any device; return None if torch must take the steps."""
     reservoir, features = wiring.reservoir, wiring.features
-    if type(reservoir) not in _RESERVOIRS or type(features) not in _FEATURES:
+    if (sources := _sources(wiring, readout)) is None:
         return None
     assert isinstance(reservoir, _RESERVOIRS)
-    sources = reservoir._plain_tensors()
-    if sources is None or is_customised(readout, Ridge) or is_customised(reservoir, Reservoir):
-        return None
-    sources += tuple(readout._buffers.values())
-    terms, gain = reservoir.input_size + wiring.output_size, 1.0
-    if features is not None:
-        assert isinstance(features, feature_maps.FeatureMap)
-        if is_customised(features, type(features)) or reservoir._buffers.get("basis") is not None:
-            return None
-        sources += tuple(features._buffers.values())
-        terms += features.size if type(features) is feature_maps.Mixed else 0
-        gain = features.gain
+    terms, gain = reservoir.input_size + wiring.output_size, getattr(features, "gain", 1.0)
+    terms += features.size if type(features) is feature_maps.Mixed else 0
     dtype = state.dtype
     if not (
         ((terms <= _MAX_TERMS and state.is_cpu) or terms * state.numel() <= _MAX_WORK)
@@ -61,6 +54,50 @@ def find_model(wiring: Wiring, readout: Ridge, state: Tensor, inputs: Tensor) ->
     own = vars(reservoir)
     settings = (wiring, gain, own.get("coupling"), own.get("leak_rate"))
     return _MODELS.get(readout, sources, lambda: _describe(wiring, readout), settings)
+
+
+def _sources(wiring: Wiring, readout: Ridge) -> tuple[Tensor | None, ...] | None:
+    """The tensors that `_describe` reads; None if the loop does not know some part."""
+    reservoir, features = wiring.reservoir, wiring.features
+    if type(reservoir) not in _RESERVOIRS or type(features) not in _FEATURES:
+        return None
+    assert isinstance(reservoir, _RESERVOIRS)
+    sources = reservoir._plain_tensors()
+    if sources is None or is_customised(readout, Ridge) or is_customised(reservoir, Reservoir):
+        return None
+    if features is None:
+        return *sources, *readout._buffers.values()
+    if is_customised(features, type(features)) or reservoir._buffers.get("basis") is not None:
+        return None
+    return *sources, *readout._buffers.values(), *features._buffers.values()
+
+
+def remember_step(
+    owner: nn.Module, wiring: Wiring, readout: Ridge, state: Tensor, input_t: Tensor
+) -> None:
+    """Let `repeat_step` take later steps of one series, which are checked as this one was."""
+    if model := find_model(wiring, readout, state, input_t):
+        watch = Watch(owner, _sources(wiring, readout) or ())
+        _LAST_STEPS[owner] = (_kinds(state, input_t), watch, model)
+
+
+def repeat_step(
+    owner: nn.Module, state: Tensor | None, input_t: Tensor
+) -> tuple[Tensor, Tensor] | None:
+    """Take a step like the last, if nothing has changed. Checks are most of a step's time."""
+    if type(state) is not Tensor or type(input_t) is not Tensor or owner not in _LAST_STEPS:
+        return None
+    kinds, watch, model = _LAST_STEPS[owner]
+    if not is_untracked(state, input_t, *watch.tensors) or _kinds(state, input_t) != kinds:
+        return None
+    if not watch.is_unchanged():
+        _LAST_STEPS.pop(owner, None)  # it holds on to the parts that were replaced
+        return None
+    return _loop().step(model, state, input_t)
+
+
+def _kinds(state: Tensor, input_t: Tensor) -> tuple[object, ...]:
+    return state.shape, state.dtype, state.is_cpu, input_t.shape, input_t.dtype, input_t.is_cpu
 
 
 def free_run(

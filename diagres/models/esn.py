@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from diagres import _checks
 from diagres import features as feature_maps
-from diagres._engine import closed_loop, fit, predict
+from diagres._engine import closed_loop, compiled, fit, predict
 from diagres._engine.fit import Validation
 from diagres._engine.network import Network
 from diagres._engine.scaling import Standardizer
@@ -227,10 +227,15 @@ class ESN(nn.Module):
         Returns:
             The output, (..., output_size), and the new state.
         """
+        may_repeat = type(self) is ESN and not torch.compiler.is_compiling()
+        if may_repeat and (result := compiled.repeat_step(self, state, input_t)):
+            return result
         network = self._network
         reservoir = network.wiring.reservoir
         reservoir._check_step("input_t", input_t, self.input_size, network.wiring.width_hint)
         state = reservoir._starting_state(state, (*input_t.shape[:-1], self.state_size))
+        if may_repeat and network.is_plain and state.is_cpu and state.numel() == self.state_size:
+            compiled.remember_step(self, network.wiring, network.readout, state, input_t)
         return network.step(input_t, state)
 
     @overload

@@ -1,6 +1,8 @@
 """The compiled loop and the cached systems, against torch's own steps."""
 
 import copy
+import gc
+import weakref
 
 import pytest
 import torch
@@ -147,7 +149,9 @@ def test_no_change_leaves_a_cache_stale(cls, trainable, change):
 
     def results(model):
         inputs = x.to(model.reservoir.dtype)
-        return torch.cat([model.predict(x), model.generate(x, 4), model.step(inputs[:3])[0]])
+        state = inputs.new_ones(1, model.state_size)
+        steps = [model.step(inputs[:1], state)[0], model.step(inputs[:3])[0]]
+        return torch.cat([*steps, model.predict(x), model.generate(x, 4)])
 
     before = results(model)
     CHANGES[change](model)
@@ -160,12 +164,33 @@ def fitted(inputs=1, size=9, outputs=1):
     return model.fit(noise(30, inputs), noise(30, outputs))
 
 
+def test_a_repeated_step_is_still_checked_and_still_calls_hooks():
+    model, x, state = fitted(), torch.ones(1), torch.ones(9)
+    first, again = (model.step(x, state) for _ in range(2))
+    assert all(map(torch.equal, first, again))
+    with pytest.raises(TypeError, match="float32"):
+        model.step(x.double(), state)
+    with pytest.raises(ValueError, match="state must have shape"):
+        model.step(x, state.view(3, 3))
+    assert model.step(x, state.clone().requires_grad_())[0].requires_grad
+    with model.readout.register_forward_hook(lambda _, __, output: output + 1):
+        assert_near(model.step(x, state)[0], first[0] + 1, 1e-5)
+    model.readout.bias = model.readout.bias.clone()  # equal, but no longer the tensor that was read
+    model.step(x, state)
+    model.readout.bias += 2
+    assert_near(model.step(x, state)[0], first[0] + 2, 1e-5)
+    alive = weakref.ref(model)
+    del model
+    gc.collect()
+    assert alive() is None
+
+
 @pytest.mark.parametrize("part", ["reservoir", "features", "readout"])
 @pytest.mark.parametrize("size", [3, 40])
 @torch.no_grad()
 def test_a_part_of_another_size_is_refused(part, size):
     model, x = fitted(), noise(30, 1).float()
-    model.step(x[0])
+    _, state = model.step(x[0])
     setattr(model, part, getattr(fitted(size=size), part))
     with pytest.raises((ValueError, RuntimeError)):
-        model.step(x[0])
+        model.step(x[0], state if part != "reservoir" else None)
