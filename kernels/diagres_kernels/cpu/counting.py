@@ -4,39 +4,66 @@ import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
+from torch.nn.functional import pad
 
 from diagres_kernels.cpu import jit, simd, threads
 from diagres_kernels.cpu.resources import as_array
-from diagres_kernels.cpu.simd import add, exceeds, fma, lanes_of, load, splat, store, zeros
+from diagres_kernels.cpu.simd import fma, lanes_of, load, splat, store, tally, zeros
 from diagres_kernels.cpu.threads import Team, delegated, share_of
 
 PRODUCTS_PER_THREAD = 1 << 22  # below this, waking a thread costs more than it saves
+_ROWS = simd.VECTOR_BYTES // 16  # whose sums fill half of the registers
 
 
 def count_above(
     forwards: Tensor, backwards: Tensor, mixing: Tensor, thresholds: Tensor, lengths: Tensor
 ) -> Tensor:
     """`diagres_kernels.portable.count_above` in one pass."""
-    batch, groups = len(forwards), len(mixing)
-    counts = forwards.new_zeros(batch, *thresholds.shape)
+    groups, mixtures = len(mixing), mixing.shape[-1]
+    if spare := -mixtures % (simd.VECTOR_BYTES // mixing.itemsize):  # whole vectors need no masks
+        mixing, thresholds = (pad(own, (0, spare)) for own in (mixing, thresholds))
+    counts = forwards.new_zeros(len(forwards), *thresholds.shape)
     arrays = [as_array(t) for t in (forwards, backwards, mixing, thresholds, lengths, counts)]
     work = int(np.sum(arrays[4])) * mixing.numel()
     shares = max(1, min(torch.get_num_threads(), groups, work // PRODUCTS_PER_THREAD))
     threads.run(_count, shares, *arrays)
-    return counts
+    integers = counts.view(torch.int32 if counts.itemsize == 4 else torch.int64)
+    return integers[..., :mixtures].to(counts.dtype)
 
 
 @jit.inline
-def _mix(
-    states: ndarray, weights: ndarray, row: int, last: int, first: int, column: int, sums: ndarray
+def _count_rows(
+    sides: tuple[ndarray, ndarray],
+    weights: ndarray,
+    levels: ndarray,
+    totals: ndarray,
+    first: int,
+    row: int,
+    rows: int,
 ) -> None:
-    """Add the mixtures of eight rows, the last of which may repeat, to ``sums``."""
-    lanes, size = lanes_of(sums), min(lanes_of(sums), weights.shape[1] - column)
-    for k in range(len(weights)):
-        weight = load(weights, k, column, size)
-        for i in range(8):
-            state = splat(states, min(row + i, last), first + k)
-            store(sums, i, 0, lanes, fma(state, weight, load(sums, i, 0, lanes)))
+    """Count in a few rows, for the group whose units start at ``first``."""
+    lanes, sums = lanes_of(weights), simd.on_stack(weights, _ROWS)
+    _, channels, units, mixtures = weights.shape
+    for channel in range(channels):
+        for ahead in range(row + 2 * _ROWS, row + 2 * _ROWS + rows):
+            simd.prefetch(sides[0][channel], ahead, first + units - 1)
+            simd.prefetch(sides[1][channel], ahead, first + units - 1)
+    for column in range(0, mixtures, lanes):
+        for i in range(rows):
+            store(sums, i, 0, lanes, zeros(sums))
+        for channel in range(channels):
+            for side in range(2):
+                states, own = sides[side][channel], weights[side, channel]
+                for k in range(units):
+                    weight = load(own, k, column, lanes)
+                    for i in range(rows):
+                        state = splat(states, row + i, first + k)
+                        store(sums, i, 0, lanes, fma(state, weight, load(sums, i, 0, lanes)))
+        for j in range(len(levels)):
+            level, total = load(levels, j, column, lanes), load(totals, j, column, lanes)
+            for i in range(rows):
+                total = tally(total, load(sums, i, 0, lanes), level)
+            store(totals, j, column, lanes, total)
 
 
 @jit.kernel
@@ -51,28 +78,15 @@ def _count(
 ) -> None:
     if delegated(team):
         return
-    start, stop = share_of(team, len(mixing))
     mode = simd.flush_denormals()
-    lanes, sums = lanes_of(mixing), simd.on_stack(mixing, 8)
-    _, _, channels, units, mixtures = mixing.shape
     for sequence in range(len(lengths)):
-        last = lengths[sequence] - 1
-        for group in range(start, stop):
-            levels, totals = thresholds[group], counts[sequence, group]
-            for row in range(0, last + 1, 8):
-                for column in range(0, mixtures, lanes):
-                    for i in range(8):
-                        store(sums, i, 0, lanes, zeros(sums))
-                    for channel in range(channels):
-                        ahead, behind = mixing[group, 0, channel], mixing[group, 1, channel]
-                        first = group * units
-                        _mix(forwards[sequence, channel], ahead, row, last, first, column, sums)
-                        _mix(backwards[sequence, channel], behind, row, last, first, column, sums)
-                    size = min(lanes, mixtures - column)
-                    for j in range(len(levels)):
-                        level, total = load(levels, j, column, size), load(totals, j, column, size)
-                        for i in range(8):
-                            if row + i <= last:
-                                total = add(total, exceeds(load(sums, i, 0, lanes), level))
-                        store(totals, j, column, size, total)
+        sides, length = (forwards[sequence], backwards[sequence]), lengths[sequence]
+        whole = length - length % _ROWS
+        for group in range(*share_of(team, len(mixing))):
+            weights, levels, totals = mixing[group], thresholds[group], counts[sequence, group]
+            first = group * mixing.shape[3]
+            for row in range(0, whole, _ROWS):
+                _count_rows(sides, weights, levels, totals, first, row, _ROWS)
+            for row in range(whole, length):
+                _count_rows(sides, weights, levels, totals, first, row, 1)
     simd.restore_denormals(mode)

@@ -273,16 +273,16 @@ def subtract(typing: Typing, a: Vector, b: Vector) -> Lowering:
 
 
 @intrinsic
-def exceeds(typing: Typing, a: Vector, b: Vector) -> Lowering:
-    """One in the lanes where ``a > b``, and zero in the others."""
+def tally(typing: Typing, counts: Vector, a: Vector, b: Vector) -> Lowering:
+    """Add one to the lanes where ``a > b``. The bits of ``counts`` are read as integers."""
 
     def generate(_: Context, builder: Builder, signature: Signature, args: Values) -> ir.Value:
-        vector = args[0].type
-        return builder.select(
-            builder.fcmp_ordered(">", *args), vector([1.0] * a.lanes), vector(None)
-        )
+        integers = ir.VectorType(ir.IntType(a.dtype.bitwidth), a.lanes)
+        minus_one = builder.sext(builder.fcmp_ordered(">", *args[1:]), integers)
+        result = builder.sub(builder.bitcast(args[0], integers), minus_one)
+        return builder.bitcast(result, args[0].type)
 
-    return a(a, b), generate
+    return a(a, a, a), generate
 
 
 @intrinsic
