@@ -32,7 +32,9 @@ def two_way_states(data: Sequences, eigenvalues: Tensor, backend: str) -> Iterat
         states = packed_scan(eigenvalues, flat, weight, start, width // 2, reverse, backend)
         return states.unflatten(0, drive.shape[:2])
 
-    for blocks in _groups(data, block_rows(2 * channels * width, eigenvalues.device)):
+    rows = block_rows(2 * channels * width, eigenvalues.device)
+    # On a CPU, fewer calls gain more here than a block that stays in the cache.
+    for blocks in _groups(data, 4 * rows if eigenvalues.is_cpu else rows):
         entering: list[Tensor | None] = [None]
         for block in blocks[:0:-1]:
             states = scan(_drive(data, block, eigenvalues), entering[-1], True)

@@ -55,7 +55,7 @@ def plain_features(module, x):
 
 
 @pytest.mark.parametrize("backend", ["cpu", "torch"])
-@pytest.mark.parametrize("block", [1 << 21, 5000])  # the second cuts the longer cases in time
+@pytest.mark.parametrize("block", [1 << 21, 1250])  # the second cuts the longer cases in time
 def test_features_match_scipy(backend, block, monkeypatch):
     monkeypatch.setattr(sequences, "BLOCK_ELEMENTS", block)
     monkeypatch.setattr(counting, "PRODUCTS_PER_THREAD", 1)
