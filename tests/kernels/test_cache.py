@@ -29,7 +29,7 @@ print(x.item(), len(run.stats.cache_hits))
 def package(tmp_path):
     folder = tmp_path / "diagres_kernels/cpu"
     folder.mkdir(parents=True)
-    for name in ("jit.py", "cache.py", "simd.py"):
+    for name in ("jit.py", "cache.py", "codegen.py", "simd.py"):
         shutil.copy(ROOT / "kernels/diagres_kernels/cpu" / name, folder)
     for parent in (folder, folder.parent):
         (parent / "__init__.py").touch()

@@ -6,7 +6,7 @@ from numpy import ndarray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from diagres_kernels.cpu import jit, simd, threads
+from diagres_kernels.cpu import denormals, jit, simd, threads
 from diagres_kernels.cpu.resources import as_array
 from diagres_kernels.cpu.simd import fma, lanes_of, load, splat, store, tally, zeros
 from diagres_kernels.cpu.threads import Team, delegated, share_of
@@ -78,7 +78,7 @@ def _count(
 ) -> None:
     if delegated(team):
         return
-    mode = simd.flush_denormals()
+    mode = denormals.flush()
     for sequence in range(len(lengths)):
         sides, length = (forwards[sequence], backwards[sequence]), lengths[sequence]
         whole = length - length % _ROWS
@@ -89,4 +89,4 @@ def _count(
                 _count_rows(sides, weights, levels, totals, first, row, _ROWS)
             for row in range(whole, length):
                 _count_rows(sides, weights, levels, totals, first, row, 1)
-    simd.restore_denormals(mode)
+    denormals.restore(mode)

@@ -13,19 +13,19 @@ from numba.extending import intrinsic
 from numpy import ndarray
 
 from diagres_kernels.cpu import jit
-from diagres_kernels.cpu.simd import (
+from diagres_kernels.cpu.codegen import (
     Builder,
     Context,
     Lowering,
     Signature,
     Typing,
     Values,
-    Vector,
     address_of,
     constant,
     emit_fma,
     repeat,
 )
+from diagres_kernels.cpu.simd import Vector
 
 RADICES = (4, 2, 3, 5, 7)
 

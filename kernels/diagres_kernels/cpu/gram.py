@@ -13,7 +13,7 @@ from numba.extending import intrinsic
 from numpy import ndarray
 from torch import Tensor
 
-from diagres_kernels.cpu import jit, resources, simd, threads
+from diagres_kernels.cpu import codegen, denormals, jit, resources, simd, threads
 from diagres_kernels.cpu.resources import as_array
 from diagres_kernels.cpu.simd import add, load, store, zeros
 from diagres_kernels.cpu.threads import Team, delegated, share_of
@@ -66,25 +66,28 @@ def _pack(x: ndarray, rest: ndarray, shift: ndarray, first: int, rows: int, pane
 
 @intrinsic
 def _add_tile(
-    typing: simd.Typing,
+    typing: codegen.Typing,
     panel: types.Array,
     own: types.UniTuple,
     other: types.UniTuple,
     rows: types.Integer,
     sums: types.Array,
     corner: types.UniTuple,
-) -> simd.Lowering:
+) -> codegen.Lowering:
     """Add ``panel[own].T @ panel[other]`` to ``sums[corner]``; each pair is a block's corner."""
 
     def generate(
-        context: simd.Context, builder: simd.Builder, signature: simd.Signature, args: simd.Values
+        context: codegen.Context,
+        builder: codegen.Builder,
+        signature: codegen.Signature,
+        args: codegen.Values,
     ) -> None:
         register, index = ir.VectorType(ir.DoubleType(), _SIDE), args[3].type
 
         def at(array: int, pair: int, down: ir.Value, right: int) -> ir.Value:
             row, column = cgutils.unpack_tuple(builder, args[pair])
             where = [args[array], builder.add(row, down), builder.add(column, index(right))]
-            return simd.address_of(context, builder, signature.args[array], where)
+            return codegen.address_of(context, builder, signature.args[array], where)
 
         def read(address: ir.Value) -> ir.Value:
             return builder.load(builder.bitcast(address, register.as_pointer()), align=1)
@@ -97,10 +100,10 @@ def _add_tile(
         with cgutils.for_range(builder, args[3]) as loop:
             right = {j: read(at(0, 2, loop.index, j)) for j in columns}
             for i, totals in enumerate(tile):
-                left = simd.repeat(builder, builder.load(at(0, 1, loop.index, i)), _SIDE)
+                left = codegen.repeat(builder, builder.load(at(0, 1, loop.index, i)), _SIDE)
                 for j, total in totals.items():
                     builder.store(
-                        simd.emit_fma(builder, left, right[j], builder.load(total)), total
+                        codegen.emit_fma(builder, left, right[j], builder.load(total)), total
                     )
         for i, totals in enumerate(tile):
             for j, total in totals.items():
@@ -125,7 +128,7 @@ def _accumulate(
         return
     start, stop = share_of(team, len(x))
     panel, sums = panels[team[0]], others[team[0] - 1] if team[0] else total
-    mode = simd.flush_denormals()
+    mode = denormals.flush()
     for top in range(len(sums)):
         for left in range(top - top % _STRIP, len(sums), _SIDE):
             store(sums, top, left, _SIDE, zeros(sums))
@@ -140,7 +143,7 @@ def _accumulate(
                     for i in range(_SIDE):
                         simd.prefetch(sums, top + i, left + _SIDE)
                     _add_tile(panel, own, (left // _STRIP * _PITCH, 0), rows, sums, (top, left))
-    simd.restore_denormals(mode)
+    denormals.restore(mode)
 
 
 @jit.kernel

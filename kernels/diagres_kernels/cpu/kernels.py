@@ -12,7 +12,7 @@ from numba import types
 from numba.extending import overload
 from numpy import ndarray
 
-from diagres_kernels.cpu import jit, simd
+from diagres_kernels.cpu import denormals, jit, simd
 from diagres_kernels.cpu.simd import fma, lanes_of, load, splat, store, swap_pairs, zeros
 from diagres_kernels.cpu.threads import Team, delegated, share_of
 
@@ -184,7 +184,7 @@ def sweep(
     """Scan each segment (first row, rows) from its carry, and leave its final state there."""
     if delegated(team):
         return
-    mode = simd.flush_denormals()
+    mode = denormals.flush()
     lanes, width = lanes_of(x), eigenvalues.shape[1]
     inputs, share = 1 if weight is None else len(weight), team[0]
     for segment in range(*share_of(team, len(segments))):
@@ -205,7 +205,7 @@ def sweep(
                 else:
                     state = _advance(state, eigenvalues, x, weight, inputs, out, sink, share, full)
                 store(carries, segment, column, size, state)
-    simd.restore_denormals(mode)
+    denormals.restore(mode)
 
 
 @jit.kernel
@@ -231,7 +231,7 @@ def step(
     out: ndarray,
 ) -> None:
     """Advance ``state`` (batch, width) by one step. ``eigenvalues`` is complex, one a mode."""
-    mode = simd.flush_denormals()
+    mode = denormals.flush()
     batch, width = state.shape
     pairs = width - len(eigenvalues)
     for row in range(batch):
@@ -248,4 +248,4 @@ def step(
         if bias is not None:
             for j in range(width):
                 out[row, j] += bias[j]
-    simd.restore_denormals(mode)
+    denormals.restore(mode)

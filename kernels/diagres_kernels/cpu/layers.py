@@ -11,7 +11,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from diagres_kernels.cpu import jit, resources, simd, threads
+from diagres_kernels.cpu import denormals, jit, resources, simd, threads
 from diagres_kernels.cpu.kernels import TILE_ROWS, Tile
 from diagres_kernels.cpu.simd import fma, lanes_of, load, splat, store, swap_pairs, zeros
 from diagres_kernels.cpu.tanh import tanh_of_two_rows
@@ -91,7 +91,7 @@ def _sweep(
     """Run a share of the vectors of units, counted across all the sequences."""
     if delegated(team):
         return
-    mode, layers = simd.flush_denormals(), Layers(*fields)
+    mode, layers = denormals.flush(), Layers(*fields)
     lanes, width = lanes_of(x), out.shape[2]
     vectors = -(-width // lanes)
     start, stop = share_of(team, len(x) * vectors)
@@ -118,4 +118,4 @@ def _sweep(
                 for i in range(1, rows):
                     store(states, row + i - 1, column, size, load(drives, i, 0, lanes))
                 store(states, row + rows - 1, column, size, state)
-    simd.restore_denormals(mode)
+    denormals.restore(mode)

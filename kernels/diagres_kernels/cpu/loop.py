@@ -11,7 +11,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from diagres_kernels.cpu import jit, resources, simd, threads
+from diagres_kernels.cpu import denormals, jit, resources, simd, threads
 from diagres_kernels.cpu.resources import as_array, plain_address
 from diagres_kernels.cpu.simd import add, fma, lanes_of, load, splat, store, swap_pairs, zeros
 from diagres_kernels.cpu.tanh import tanh
@@ -172,7 +172,7 @@ def _run(
     if delegated(team):
         return
     features, rows = scratch[team[0]], share_of(team, len(state))
-    mode, model = simd.flush_denormals(), Model(*fields)  # type: ignore[arg-type]
+    mode, model = denormals.flush(), Model(*fields)  # type: ignore[arg-type]
     lanes, (outputs, width), layers = lanes_of(state), model.readout.shape, model.eigenvalues.size
     fed, carried = len(loop), state.shape[1] - layers
     inputs = fed + outside.shape[2]
@@ -202,7 +202,7 @@ def _run(
                 state[row, layers + k] = out[row, t, k]
             for k in range(fed):
                 signal[row, k] = loop[k, 0] * out[row, t, k] + loop[k, 1]
-    simd.restore_denormals(mode)
+    denormals.restore(mode)
 
 
 @jit.kernel

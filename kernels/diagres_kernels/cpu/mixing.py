@@ -9,7 +9,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from diagres_kernels.cpu import fourier, jit, resources, simd, threads
+from diagres_kernels.cpu import denormals, fourier, jit, resources, simd, threads
 from diagres_kernels.cpu.resources import as_array
 from diagres_kernels.cpu.simd import add, fma, lanes_of, load, splat, store, zeros
 from diagres_kernels.cpu.tanh import tanh_of_two_rows
@@ -90,7 +90,7 @@ def _mix_rows(
     if delegated(team):
         return
     start, stop = share_of(team, len(x))
-    mode = simd.flush_denormals()
+    mode = denormals.flush()
     lanes, width, tile = lanes_of(x), x.shape[1], simd.on_stack(x, _MAX_LANES)
     for row in range(start, stop, lanes):
         rows, values, spare = min(lanes, stop - row), buffers[team[0], 0], buffers[team[0], 1]
@@ -119,4 +119,4 @@ def _mix_rows(
                 tanh_of_two_rows(tile, i)
             for i in range(rows):
                 store(out, row + i, column, size, load(tile, i, 0, lanes))
-    simd.restore_denormals(mode)
+    denormals.restore(mode)

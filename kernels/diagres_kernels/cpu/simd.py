@@ -4,30 +4,34 @@ The auto-vectoriser will not keep a recurrence in registers, nor swap neighbouri
 few intrinsics emit generic LLVM vector code, which LLVM lowers to whatever the CPU has.
 """
 
-import itertools
-import platform
-from collections.abc import Callable, Iterable, Sequence
-from typing import TypeAlias
-
 import torch
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.base import BaseContext as Context
 from numba.core.datamodel import DataModelManager
-from numba.core.typing import Context as Typing
-from numba.core.typing import Signature
 from numba.extending import intrinsic, models, register_model
+
+from diagres_kernels.cpu.codegen import (
+    INT32,
+    INT64,
+    Builder,
+    Context,
+    Lowering,
+    Signature,
+    Typing,
+    Values,
+    address_of,
+    array_over,
+    call,
+    emit_fma,
+    first_lanes,
+    indices,
+    repeat,
+    suffix,
+)
 
 # Two x86 registers: independent chains hide the latency of a multiply-add, and more would spill.
 VECTOR_BYTES = 128 if torch.backends.cpu.get_cpu_capability() == "AVX512" else 64
-
-Builder: TypeAlias = ir.IRBuilder
-Values = Sequence[ir.Value]
-Lowering = tuple[Signature, Callable[..., ir.Value]]  # what an intrinsic returns
-
-_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
-_IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 
 
 class Vector(types.Type):
@@ -42,46 +46,6 @@ class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: DataModelManager, vector: Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
-
-
-def _call(builder: Builder, name: str, returns: ir.Type, *args: ir.Value) -> ir.Value:
-    signature = ir.FunctionType(returns, [arg.type for arg in args])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
-
-
-def _suffix(vector: ir.VectorType) -> str:
-    return f"v{vector.count}{vector.element.intrinsic_name}"
-
-
-def emit_fma(builder: Builder, a: ir.Value, b: ir.Value, c: ir.Value) -> ir.Value:
-    return _call(builder, f"llvm.fmuladd.{_suffix(a.type)}", a.type, a, b, c)
-
-
-def constant(like: ir.Value, value: float) -> ir.Value:
-    return ir.Constant(like.type, [value] * like.type.count)
-
-
-def indices(values: Iterable[int]) -> ir.Value:
-    values = list(values)
-    return ir.Constant(ir.VectorType(_INT32, len(values)), values)
-
-
-def repeat(builder: Builder, scalar: ir.Value, lanes: int) -> ir.Value:
-    empty = ir.Constant(ir.VectorType(scalar.type, lanes), ir.Undefined)
-    first = builder.insert_element(empty, scalar, _INT32(0))
-    return builder.shuffle_vector(first, empty, indices([0] * lanes))
-
-
-def _first_lanes(builder: Builder, count: ir.Value, lanes: int) -> ir.Value:
-    limit = repeat(builder, builder.trunc(count, _INT32), lanes)
-    return builder.icmp_signed("<", indices(range(lanes)), limit)
-
-
-def address_of(
-    context: Context, builder: Builder, array_type: types.Array, args: Values
-) -> ir.Value:
-    array = context.make_array(array_type)(context, builder, args[0])
-    return cgutils.get_item_pointer(context, builder, array_type, array, args[1:3])
 
 
 @intrinsic
@@ -100,14 +64,14 @@ def load(
         vector = context.get_value_type(signature.return_type)
         address = builder.bitcast(address_of(context, builder, array, args), vector.as_pointer())
         result = cgutils.alloca_once(builder, vector)
-        is_full = builder.icmp_signed("==", args[3], _INT64(vector.count))
+        is_full = builder.icmp_signed("==", args[3], INT64(vector.count))
         with builder.if_else(is_full, likely=True) as (full, partial):
             with full:
                 builder.store(builder.load(address, align=1), result)
             with partial:
-                mask = _first_lanes(builder, args[3], vector.count)
-                name = f"llvm.masked.load.{_suffix(vector)}.p0{_suffix(vector)}"
-                value = _call(builder, name, vector, address, _INT32(1), mask, vector(None))
+                mask = first_lanes(builder, args[3], vector.count)
+                name = f"llvm.masked.load.{suffix(vector)}.p0{suffix(vector)}"
+                value = call(builder, name, vector, address, INT32(1), mask, vector(None))
                 builder.store(value, result)
         return builder.load(result)
 
@@ -142,14 +106,14 @@ def store(
     def generate(context: Context, builder: Builder, signature: Signature, args: Values) -> None:
         vector = args[4].type
         address = builder.bitcast(address_of(context, builder, array, args), vector.as_pointer())
-        is_full = builder.icmp_signed("==", args[3], _INT64(vector.count))
+        is_full = builder.icmp_signed("==", args[3], INT64(vector.count))
         with builder.if_else(is_full, likely=True) as (full, partial):
             with full:
                 builder.store(args[4], address, align=1)
             with partial:
-                mask = _first_lanes(builder, args[3], vector.count)
-                name = f"llvm.masked.store.{_suffix(vector)}.p0{_suffix(vector)}"
-                _call(builder, name, ir.VoidType(), args[4], address, _INT32(1), mask)
+                mask = first_lanes(builder, args[3], vector.count)
+                name = f"llvm.masked.store.{suffix(vector)}.p0{suffix(vector)}"
+                call(builder, name, ir.VoidType(), args[4], address, INT32(1), mask)
 
     return types.void(array, types.int64, types.int64, types.int64, value), generate
 
@@ -166,9 +130,9 @@ def prefetch(
     def generate(context: Context, builder: Builder, signature: Signature, args: Values) -> None:
         address = builder.bitcast(address_of(context, builder, array, args), cgutils.voidptr_t)
         for line in range(0, VECTOR_BYTES, 64):
-            target = builder.gep(address, [_INT64(line)])
-            for_reading_into_level_2 = map(_INT32, (0, 2, 1))
-            _call(builder, "llvm.prefetch.p0i8", ir.VoidType(), target, *for_reading_into_level_2)
+            target = builder.gep(address, [INT64(line)])
+            for_reading_into_level_2 = map(INT32, (0, 2, 1))
+            call(builder, "llvm.prefetch.p0i8", ir.VoidType(), target, *for_reading_into_level_2)
 
     return types.void(array, types.int64, types.int64), generate
 
@@ -178,7 +142,7 @@ def opaque(typing: Typing, index: types.Integer) -> Lowering:
     """The index, hidden from LLVM, which would keep a spilled counter for each address using it."""
 
     def generate(_: Context, builder: Builder, signature: Signature, args: Values) -> ir.Value:
-        return builder.asm(ir.FunctionType(_INT64, [_INT64]), "", "=r,0", args, side_effect=True)
+        return builder.asm(ir.FunctionType(INT64, [INT64]), "", "=r,0", args, side_effect=True)
 
     return types.int64(types.int64), generate
 
@@ -186,7 +150,7 @@ def opaque(typing: Typing, index: types.Integer) -> Lowering:
 @intrinsic
 def lanes_of(typing: Typing, array: types.Array) -> Lowering:
     """The number of an array's elements in one vector, as a compile-time constant."""
-    return types.int64(array), lambda *_: _INT64(Vector(array.dtype).lanes)
+    return types.int64(array), lambda *_: INT64(Vector(array.dtype).lanes)
 
 
 @intrinsic(prefer_literal=True)
@@ -198,8 +162,8 @@ def on_stack(typing: Typing, array: types.Array, count: types.Integer) -> Loweri
     ) -> ir.Value:
         vector = context.get_value_type(Vector(array.dtype))
         room = cgutils.alloca_once(builder, ir.ArrayType(vector, count.literal_value))
-        shape = [_INT64(count.literal_value), _INT64(vector.count)]
-        return _array_over(context, builder, signature.return_type, room, shape)
+        shape = [INT64(count.literal_value), INT64(vector.count)]
+        return array_over(context, builder, signature.return_type, room, shape)
 
     return types.Array(array.dtype, 2, "C")(array, count), generate
 
@@ -215,23 +179,10 @@ def array_at(
     ) -> ir.Value:
         start = builder.inttoptr(args[1], cgutils.voidptr_t)
         sizes = cgutils.unpack_tuple(builder, args[2])
-        return _array_over(context, builder, signature.return_type, start, sizes)
+        return array_over(context, builder, signature.return_type, start, sizes)
 
     sizes = types.UniTuple(types.int64, len(shape))
     return types.Array(like.dtype, len(shape), "C")(like, types.int64, sizes), generate
-
-
-def _array_over(
-    context: Context, builder: Builder, kind: types.Array, start: ir.Value, shape: list[ir.Value]
-) -> ir.Value:
-    itemsize = _INT64(kind.dtype.bitwidth // 8)
-    strides = list(itertools.accumulate(shape[:0:-1], builder.mul, initial=itemsize))[::-1]
-    data = builder.bitcast(start, context.get_value_type(kind.dtype).as_pointer())
-    result = context.make_array(kind)(context, builder)
-    context.populate_array(
-        result, data=data, shape=shape, strides=strides, itemsize=itemsize, meminfo=None
-    )
-    return result._getvalue()
 
 
 @intrinsic
@@ -297,7 +248,7 @@ def total(typing: Typing, value: Vector) -> Lowering:
             low = builder.shuffle_vector(vector, vector, indices(range(half)))
             high = builder.shuffle_vector(vector, vector, indices(range(half, 2 * half)))
             vector = builder.fadd(low, high)
-        return builder.extract_element(vector, _INT32(0))
+        return builder.extract_element(vector, INT32(0))
 
     return value.dtype(value), generate
 
@@ -314,7 +265,7 @@ def swap_pairs(typing: Typing, value: Vector, paired: types.Integer) -> Lowering
     ) -> ir.Value:
         order = indices(lane ^ 1 for lane in range(value.lanes))
         swapped = builder.shuffle_vector(args[0], args[0], order)
-        mask = _first_lanes(builder, args[1], value.lanes)
+        mask = first_lanes(builder, args[1], value.lanes)
         return builder.select(mask, swapped, args[0].type(None))
 
     return value(value, types.int64), generate
@@ -331,7 +282,7 @@ def factors(typing: Typing, packed: Vector, paired: types.Integer) -> Lowering:
         re = builder.shuffle_vector(value, value, indices(lane & ~1 for lane in lanes))
         signed_im = indices(lane if lane & 1 else len(lanes) + lane + 1 for lane in lanes)
         im = builder.shuffle_vector(value, builder.fneg(value), signed_im)
-        mask = _first_lanes(builder, args[1], len(lanes))
+        mask = first_lanes(builder, args[1], len(lanes))
         parts = builder.select(mask, re, value), builder.select(mask, im, value.type(None))
         return context.make_tuple(builder, signature.return_type, parts)
 
@@ -353,7 +304,7 @@ def transpose(
 
     def generate(context: Context, builder: Builder, signature: Signature, args: Values) -> None:
         def address(array: int, i: int) -> ir.Value:
-            where = [args[array], builder.add(args[array + 1], _INT64(i)), args[array + 2]]
+            where = [args[array], builder.add(args[array + 1], INT64(i)), args[array + 2]]
             start = address_of(context, builder, signature.args[array], where)
             half = ir.VectorType(context.get_value_type(source.dtype), side)
             return builder.bitcast(start, half.as_pointer())
@@ -371,39 +322,3 @@ def transpose(
 
     place = (types.int64, types.int64)
     return types.void(source, *place, target, *place), generate
-
-
-def _control_register(builder: Builder, instruction: str, value: ir.Value) -> ir.Value:
-    """Run ldmxcsr or stmxcsr on a slot that holds ``value``; return what it holds afterwards."""
-    slot = cgutils.alloca_once_value(builder, value)
-    address = builder.bitcast(slot, cgutils.voidptr_t)
-    _call(builder, f"llvm.x86.sse.{instruction}", ir.VoidType(), address)
-    return builder.load(slot)
-
-
-@intrinsic
-def flush_denormals(typing: Typing) -> Lowering:
-    """Make this thread treat denormals as zero; return the mode for `restore_denormals`.
-
-    States that decay through silence become denormal, which x86 handles in slow microcode.
-    """
-
-    def generate(
-        context: Context, builder: Builder, signature: Signature, args: Values
-    ) -> ir.Value:
-        if not _IS_X86:
-            return _INT32(0)
-        mode = _control_register(builder, "stmxcsr", _INT32(0))
-        _control_register(builder, "ldmxcsr", builder.or_(mode, _INT32(0x8040)))  # FTZ and DAZ
-        return mode
-
-    return types.int32(), generate
-
-
-@intrinsic
-def restore_denormals(typing: Typing, mode: types.Integer) -> Lowering:
-    def generate(context: Context, builder: Builder, signature: Signature, args: Values) -> None:
-        if _IS_X86:
-            _control_register(builder, "ldmxcsr", args[0])
-
-    return types.void(types.int32), generate

@@ -10,18 +10,18 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from diagres_kernels.cpu.simd import (
+from diagres_kernels.cpu.codegen import (
     Builder,
     Context,
     Lowering,
     Signature,
     Typing,
     Values,
-    Vector,
     address_of,
     constant,
     emit_fma,
 )
+from diagres_kernels.cpu.simd import Vector
 
 _SATURATED = 20.0  # beyond this, tanh rounds to ±1
 _TAYLOR_TERMS = {32: 7, 64: 13}  # of expm1, enough for |r| ≤ ln(2) / 2

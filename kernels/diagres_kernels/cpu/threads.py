@@ -17,7 +17,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from diagres_kernels.cpu import jit, simd
+from diagres_kernels.cpu import codegen, jit
 
 # The share to do, and how many there are. Or, to do them all: OpenMP's entry, and its thread count.
 Team = tuple[int, int, int, int]
@@ -46,11 +46,14 @@ def share_of(team: Team, count: int) -> tuple[int, int]:
 
 
 @intrinsic
-def delegated(typing: simd.Typing, team: types.UniTuple) -> simd.Lowering:
+def delegated(typing: codegen.Typing, team: types.UniTuple) -> codegen.Lowering:
     """If the team has OpenMP, have it call the calling kernel for each share, and return True."""
 
     def generate(
-        context: simd.Context, builder: simd.Builder, signature: simd.Signature, args: simd.Values
+        context: codegen.Context,
+        builder: codegen.Builder,
+        signature: codegen.Signature,
+        args: codegen.Values,
     ) -> ir.Value:
         _, _, entry, size = cgutils.unpack_tuple(builder, args[0])
         has_openmp = cgutils.is_not_null(builder, entry)
