@@ -51,6 +51,12 @@ MODELS = {
     "layer": lambda: diagres.ReservoirLayer(2, 5, bidirectional=True, seed=1),
     "frozen_layer": lambda: diagres.ReservoirLayer(2, 5, trainable=False, seed=1),
 }
+# The second release added these. Sizes from 128 up have a narrower mixture, and 1 has no filters.
+RECURRENT = {
+    "rnn": lambda: diagres.ReservoirRNN(2, 7, 2, bidirectional=True, seed=1, **DOUBLE),
+    "rnn_wide": lambda: diagres.ReservoirRNN(2, 130, batch_first=True, seed=2),
+    "rnn_one_unit": lambda: diagres.ReservoirRNN(2, 1, bias=False, seed=3, **DOUBLE),
+}
 MODULES = {
     "closed_form": lambda: ClosedFormModule(2, 1, 7, features="tanh", alpha=0.1),
     "closed_form_classifier": lambda: ClosedFormModule(2, 2, 7, "classification", alpha=0.1),
@@ -70,6 +76,25 @@ def outputs(model):
     dtype = next(t.dtype for t in model.state_dict().values() if t.is_floating_point())
     result = model(INPUTS[:2, :8].to(dtype))
     return (result[0] if isinstance(result, tuple) else result).detach()
+
+
+def as_if_trained(rnn):
+    """Move every parameter, since a constant that multiplies a zero would go unnoticed."""
+    rng = np.random.default_rng(5)
+    for parameter in rnn.parameters():
+        parameter.detach().add_(torch.from_numpy(rng.uniform(-0.2, 0.2, parameter.shape)))
+    return rnn
+
+
+def recurrent_outputs(rnn):
+    """Outputs and final states from a given state, of dense and of packed input."""
+    x = INPUTS[:3, :9].to(rnn.origin.dtype)
+    cells = rnn.num_layers * (1 + rnn.bidirectional)
+    hx = torch.linspace(-2, 2, cells * 3 * rnn.hidden_size, dtype=x.dtype).view(cells, 3, -1)
+    packed = torch.nn.utils.rnn.pack_sequence([x[0, :4], x[1], x[2, :1]], enforce_sorted=False)
+    output, h_n = rnn(x if rnn.batch_first else x.transpose(0, 1), hx)
+    packed_output, packed_h_n = rnn(packed, hx)
+    return [tensor.detach() for tensor in (output, h_n, packed_output.data, packed_h_n)]
 
 
 def loader(module):

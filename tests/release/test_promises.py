@@ -1,4 +1,4 @@
-"""Programs and files of the release keep working. The release itself wrote ``format_1``."""
+"""Programs and files of the releases keep working. Each release wrote its own folder."""
 
 import functools
 import importlib
@@ -15,6 +15,7 @@ from tests.lightning.test_lightning import QUIET
 from tests.release import cases
 
 FILES = ROOT / "tests/release/format_1"
+SECOND_RELEASE = ROOT / "tests/release/6a00175"
 OUTPUTS, STATE_DICTS = (torch.load(FILES / f"{name}.pt") for name in ("outputs", "state_dicts"))
 PICKLES = pickle.loads((FILES / "models.pickle").read_bytes())
 each_model = pytest.mark.parametrize("name", cases.MODELS)
@@ -43,9 +44,10 @@ def incompatibility(old, new):
     return f"{required} are newly required" if required else None
 
 
-def test_every_released_signature_still_fits():
+@pytest.mark.parametrize("release", [FILES, SECOND_RELEASE], ids=lambda folder: folder.name)
+def test_every_released_signature_still_fits(release):
     faults = {}
-    for name, old in json.loads((FILES / "signatures.json").read_text()).items():
+    for name, old in json.loads((release / "signatures.json").read_text()).items():
         module, _, attributes = name.partition(":")
         try:
             value = functools.reduce(
@@ -110,3 +112,17 @@ def test_lightning_checkpoints_open_and_resume(name):
     trainer = lightning.Trainer(max_epochs=2, enable_checkpointing=False, **QUIET)
     trainer.fit(module, cases.loader(module), ckpt_path=path)
     assert trainer.global_step == 4
+
+
+@pytest.mark.parametrize("name", cases.RECURRENT)
+def test_recurrent_layers_are_the_released_ones(name):
+    record = torch.load(SECOND_RELEASE / "recurrent.pt", weights_only=False)[name]
+    seeded = cases.as_if_trained(cases.RECURRENT[name]())
+    loaded = cases.RECURRENT[name]()
+    loaded.load_state_dict(record["state_dict"])
+    opened = diagres.load(SECOND_RELEASE / f"{name}.safetensors")
+    for rnn in (seeded, loaded, opened, record["module"]):
+        assert list(rnn.state_dict()) == list(record["state_dict"])
+        torch.testing.assert_close(rnn.state_dict(), record["state_dict"])
+        for found, expected in zip(cases.recurrent_outputs(rnn), record["outputs"], strict=True):
+            assert_near(found, expected, 1e-10 if found.dtype == torch.float64 else 2e-5)
