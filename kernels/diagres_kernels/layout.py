@@ -65,6 +65,13 @@ def lagged_product(states: Tensor, partner: Tensor, pairs: int, reverse: bool) -
     return multiply(states[:, now], conjugate(partner[:, following], pairs), pairs).sum((0, 1))
 
 
+def eigenvalue_owners(eigenvalues: Tensor, x: Tensor) -> Tensor:
+    """For each sequence of ``x``, which sequence of per-step ``eigenvalues`` broadcasts to it."""
+    batch_shape = eigenvalues.shape[:-2]
+    numbers = torch.arange(batch_shape.numel(), device=x.device)
+    return numbers.view(batch_shape).expand(x.shape[:-2]).flatten()
+
+
 def sent(tensor: Tensor, device: torch.device) -> Tensor:
     """``tensor.to(device)``, which does not wait for a device. Apple's would read freed memory."""
     return tensor.to(device, non_blocking=tensor.is_cpu and device.type != "mps")
