@@ -10,10 +10,14 @@ from torch import Tensor
 
 from diagres import _checks
 from diagres._warnings import DataWarning, warn
-from diagres.data import gaps, names, ordering, sources, tables
-from diagres.data.gaps import Marker
-from diagres.data.names import Columns, as_list
-from diagres.data.tables import Sheet
+from diagres.data._reader import gaps
+from diagres.data._reader import open as sources
+from diagres.data._reader import series as ordering
+from diagres.data._reader.cells import names
+from diagres.data._reader.cells import sheet as tables
+from diagres.data._reader.cells.names import Columns, as_list
+from diagres.data._reader.cells.sheet import Sheet
+from diagres.data._reader.gaps import Marker
 
 if TYPE_CHECKING:
     from pandas import DataFrame

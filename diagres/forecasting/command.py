@@ -15,7 +15,8 @@ from diagres import _checks
 from diagres._files import write_atomically
 from diagres._types import Data
 from diagres._warnings import DataWarning, DiagresWarning, warn
-from diagres.data import files, names
+from diagres.data import files
+from diagres.data._reader.cells import names
 from diagres.features import FEATURES
 from diagres.forecasting import backtests, windows
 from diagres.forecasting.forecaster import Forecaster

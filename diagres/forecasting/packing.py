@@ -9,7 +9,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from diagres.data.calendar import Step
+from diagres.data._reader.times.calendar import Step
 from diagres.forecasting.backtests import Ensemble
 from diagres.forecasting.closed_loop import ClosedLoop
 from diagres.forecasting.direct import Direct

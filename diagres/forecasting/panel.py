@@ -10,7 +10,7 @@ from torch import Tensor
 from diagres._arrays import is_pandas, real_tensor
 from diagres._types import Data
 from diagres._warnings import DataWarning, warn
-from diagres.data import calendar, dates
+from diagres.data._reader.times import calendar, dates
 from diagres.forecasting.backtests import MIN_STEPS, Origins
 
 if TYPE_CHECKING:

@@ -11,7 +11,8 @@ import pandas as pd
 import pytest
 
 from diagres import DataWarning
-from diagres.data import calendar, read_series, read_table
+from diagres.data import read_series, read_table
+from diagres.data._reader.times import calendar
 
 
 @pytest.fixture

@@ -6,10 +6,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from diagres._warnings import DataWarning, warn
-from diagres.data import calendar, cells, dates, names, timing
-from diagres.data.gaps import fill_gaps
-from diagres.data.names import Columns
-from diagres.data.tables import Sheet
+from diagres.data._reader.cells import names
+from diagres.data._reader.cells import spelling as cells
+from diagres.data._reader.cells.names import Columns
+from diagres.data._reader.cells.sheet import Sheet
+from diagres.data._reader.gaps import fill_gaps
+from diagres.data._reader.times import calendar, dates
+from diagres.data._reader.times import columns as timing
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series

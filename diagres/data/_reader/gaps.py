@@ -6,7 +6,7 @@ import numpy as np
 
 from diagres import _checks
 from diagres._warnings import DataWarning, warn
-from diagres.data import cells
+from diagres.data._reader.cells import spelling as cells
 
 Marker = str | float
 

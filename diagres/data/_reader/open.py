@@ -16,8 +16,9 @@ from typing import Any
 import numpy as np
 
 from diagres import _checks
-from diagres.data import names, text
-from diagres.data.text import Table
+from diagres.data._reader.cells import names
+from diagres.data._reader.layout import text
+from diagres.data._reader.layout.text import Table
 
 _COMPRESSED = {b"\x1f\x8b": gzip.decompress, b"BZh9": bz2.decompress, b"\xfd7zXZ": lzma.decompress}
 _FOREIGN = {

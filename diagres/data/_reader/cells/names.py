@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from diagres.data import cells
+from diagres.data._reader.cells import spelling as cells
 
 YEARS = {"year", "yr", "jahr", "année", "annee", "año", "ano", "anno", "jaar", "år", "год", "年"}
 CALENDAR = {"quarter", "month", "week", "day", "hour", "minute", "second"}

@@ -8,9 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from diagres._warnings import DataWarning, warn
-from diagres.data import cells, dates, names, timing
-from diagres.data.gaps import Marker
-from diagres.data.text import Table
+from diagres.data._reader.cells import names
+from diagres.data._reader.cells import spelling as cells
+from diagres.data._reader.gaps import Marker
+from diagres.data._reader.layout.text import Table
+from diagres.data._reader.times import columns as timing
+from diagres.data._reader.times import dates
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series

@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from diagres.data import calendar, cells, dates, names
+from diagres.data._reader.cells import names
+from diagres.data._reader.cells import spelling as cells
+from diagres.data._reader.times import calendar, dates
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series

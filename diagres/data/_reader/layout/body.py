@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from diagres import _checks
-from diagres.data import cells
+from diagres.data._reader.cells import spelling as cells
 
 if TYPE_CHECKING:
     from pandas import DataFrame

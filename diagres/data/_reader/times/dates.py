@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from diagres import _checks
-from diagres.data import calendar
+from diagres.data._reader.times import calendar
 
 if TYPE_CHECKING:
     from pandas import Index

@@ -8,9 +8,11 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from diagres.data import body, cells, names
-from diagres.data.body import ONE_COLUMN, WHITESPACE
-from diagres.data.names import Row
+from diagres.data._reader.cells import names
+from diagres.data._reader.cells import spelling as cells
+from diagres.data._reader.cells.names import Row
+from diagres.data._reader.layout import body
+from diagres.data._reader.layout.body import ONE_COLUMN, WHITESPACE
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from diagres.data.dates import is_date
+from diagres.data._reader.times.dates import is_date
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series

@@ -1,0 +1,1 @@
+"""Stage 3: what the cells of a table hold."""
