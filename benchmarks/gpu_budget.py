@@ -9,15 +9,19 @@ device, with N = 1024. Launches are Triton's plus torch's compute calls.
 import argparse
 import json
 import os
+import sys
+from pathlib import Path
 
 os.environ.pop("TRITON_INTERPRET", None)
 
 import torch
 
+# Run by path, this file sees only its own folder, and `benchmarks` is not installed.
+sys.path.append(str(Path(__file__).resolve().parent.parent))
+
 import diagres
-import gpu_compile
-import pretend_device
-from pretend_device import DEVICE, LAUNCHES, WAITS
+from benchmarks.gpu import gpu_compile, pretend_device
+from benchmarks.gpu.pretend_device import DEVICE, LAUNCHES, WAITS
 
 TARGET = gpu_compile.TARGETS["sm_90"]
 

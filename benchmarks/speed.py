@@ -8,14 +8,17 @@ import statistics
 import subprocess
 import sys
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 import torch
 
+# Run by path, this file sees only its own folder, and `benchmarks` is not installed.
+sys.path.append(str(Path(__file__).resolve().parent.parent))
+
 import diagres
-import model_speed
-import peers
-from timing import Work, compare, hardware, report, seconds
+from benchmarks.cpu import model_speed, peers
+from benchmarks.timing import Work, compare, hardware, report, seconds
 
 LARGE = [(1, 100_000, 1024), (16, 4096, 512)]
 AWKWARD = [(1, 100_000, 1000), (16, 4096, 520)]  # rows that start inside a cache line

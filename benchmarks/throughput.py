@@ -13,6 +13,7 @@ import ctypes
 import functools
 import itertools
 import json
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -21,10 +22,12 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+# Run by path, this file sees only its own folder, and `benchmarks` is not installed.
+sys.path.append(str(Path(__file__).resolve().parent.parent))
+
 import diagres
-import launch_constants
-import peers
-from timing import Work, compare, hardware
+from benchmarks.cpu import launch_constants, peers
+from benchmarks.timing import Work, compare, hardware
 
 Shape = tuple[int, int, int]
 SHAPES = {

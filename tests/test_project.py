@@ -10,7 +10,8 @@ from types import SimpleNamespace
 import pytest
 
 import diagres
-from scripts import mso_table, tune_spectrum
+from scripts import tune_spectrum
+from scripts.papers import mso_table
 from tests.helpers import run_python
 
 

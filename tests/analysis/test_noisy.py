@@ -6,7 +6,7 @@ import scipy.signal
 import torch
 
 from diagres import DenseReservoir, analysis
-from scripts import noisy_theory
+from scripts.papers import noisy_theory
 from tests.helpers import DOUBLE, assert_near, noise
 
 

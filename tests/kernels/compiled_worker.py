@@ -8,7 +8,7 @@ import re
 import pytest
 import torch
 
-from benchmarks import gpu_compile
+from benchmarks.gpu import gpu_compile
 from diagres_kernels import chunked, cpu, portable
 from diagres_kernels.gpu import kernels, launch, plan
 from tests.helpers import assert_near

@@ -142,7 +142,7 @@ def test_launches_use_the_tensors_device_and_one_grid_axis(monkeypatch):
 @interpreted_only
 @pytest.mark.parametrize(("case", "limit"), [("one pass", 1.05), ("split and fused", 1.2)])
 def test_bytes_moved(case, limit, monkeypatch):
-    from benchmarks import gpu_bytes
+    from benchmarks.gpu import gpu_bytes
 
     scan_as_a_tree(monkeypatch)
     assert 1 <= gpu_bytes.traffic_ratio(*gpu_bytes.CASES[case]) <= limit
@@ -157,7 +157,7 @@ def test_bytes_moved(case, limit, monkeypatch):
     ],
 )
 def test_kernels_compile_within_their_resources(options):
-    output = run_python("benchmarks/gpu_compile.py", *options.split(), TRITON_INTERPRET=None)
+    output = run_python("-m", "benchmarks.gpu.gpu_compile", *options.split(), TRITON_INTERPRET=None)
     rows = [json.loads(line) for line in output.stdout.splitlines()]
     assert len(rows) == 2
     for row in rows:

@@ -26,7 +26,7 @@ NAME = sys.argv[1]
 if NAME == "cuda":
     DEVICE, working = torch.device("cuda"), contextlib.nullcontext
 else:
-    from benchmarks import pretend_device
+    from benchmarks.gpu import pretend_device
 
     DEVICE, working = pretend_device.DEVICE, pretend_device.counting
     diagres_kernels.NO_FLOAT64.update([DEVICE.type] if NAME == "pretend-apple" else [])

@@ -22,7 +22,7 @@ def test_matches_scikit_learn_on_ragged_sequences(monkeypatch):
 
 
 def test_japanese_vowels_with_defaults():
-    from benchmarks.vowels import load
+    from benchmarks.accuracy.vowels import load
 
     (train, train_labels), (test, test_labels) = load()
     model = SequenceClassifier(DiagonalReservoir(12, 500, seed=0), 9).fit(train, train_labels)

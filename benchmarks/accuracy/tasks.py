@@ -5,7 +5,7 @@ as they have together. Trials are scored on validation data, with the same searc
 best is then built with five new seeds and scored on the test data. A star marks the diagres model
 that validation prefers, which is the one to compare.
 
-    python benchmarks/accuracy.py [--budget 60] [task ...]
+    python -m benchmarks.accuracy.tasks [--budget 60] [task ...]
 """
 
 import argparse
@@ -24,10 +24,10 @@ from torch import Tensor
 from tqdm import tqdm
 
 import diagres
-import vowels
+from benchmarks.accuracy import vowels
+from benchmarks.timing import Work, compare, hardware
 from diagres import data
 from diagres.analysis import nrmse
-from timing import Work, compare, hardware
 
 UNITS, SEEDS, SPEAKERS = 500, range(1, 6), 9
 DOUBLE: dict[str, Any] = {"dtype": torch.float64}

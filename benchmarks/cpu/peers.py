@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 import diagres
+from benchmarks.timing import Work
 from diagres_kernels import layout
-from timing import Work
 
 
 def check(name: str, found: Any, expected: Tensor, tolerance: float = 1e-4) -> None:
@@ -27,7 +27,7 @@ def jax_scan(reservoir: diagres.DiagonalReservoir, inputs: Tensor, backward: boo
     """Compiled `jax.lax.scan`, time first, with the projection inside and the best unrolling."""
     import jax
 
-    from timing import compare
+    from benchmarks.timing import compare
 
     weight = layout.unpack(reservoir.input_weight.detach(), reservoir.pairs)
     operands = (reservoir.eigenvalues.detach(), weight[0], inputs.transpose(0, 1))

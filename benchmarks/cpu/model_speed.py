@@ -9,8 +9,8 @@ import scipy.linalg.blas
 import torch
 
 import diagres
-import peers
-from timing import compare, report, seconds
+from benchmarks.cpu import peers
+from benchmarks.timing import compare, report, seconds
 
 STEPS, UNITS, WASHOUT = 100_000, 1000, 400
 INPUTS = np.random.default_rng(0).standard_normal((STEPS, 1))

@@ -1,6 +1,6 @@
 """The scikit-learn estimators with their defaults, over three seeds, beside sktime's MiniRocket.
 
-python benchmarks/estimators.py [classify time series]
+python -m benchmarks.accuracy.estimators [classify time series]
 """
 
 import functools
@@ -17,8 +17,8 @@ from sktime.datasets import load_UCR_UEA_dataset
 from sktime.transformations.panel import rocket
 
 import diagres
+from benchmarks.timing import compare, hardware
 from diagres.estimators import ESNRegressor, ReservoirClassifier
-from timing import compare, hardware
 
 SETS = ["ItalyPowerDemand", "GunPoint", "ArrowHead", "OSULeaf", "ACSF1", "BasicMotions"]
 SETS += ["JapaneseVowels"]  # all of them ship with sktime

@@ -7,8 +7,8 @@ from unittest import mock
 import torch
 
 import diagres
+from benchmarks.timing import compare
 from diagres.ops import backends
-from timing import compare
 
 SHAPES = {
     "cpu": [(1, 20_000, 64), (32, 256, 128)],

@@ -1,8 +1,8 @@
 """Table 2 of de Coudenhove et al.: test RMSE on multiple superimposed oscillators.
 
-python scripts/mso_table.py                  # the paper's grid
-python scripts/mso_table.py --protocol wide  # alpha down to 1e-26
-python scripts/mso_table.py --methods noisy_golden exactly_printed --first-task 10
+python scripts/papers/mso_table.py                  # the paper's grid
+python scripts/papers/mso_table.py --protocol wide  # alpha down to 1e-26
+python scripts/papers/mso_table.py --methods noisy_golden exactly_printed --first-task 10
 """
 
 import argparse

@@ -2,7 +2,7 @@
 
 The minimum is to read the input once and write the states once. Tiles and chunks are the real ones.
 
-    TRITON_INTERPRET=1 python benchmarks/gpu_bytes.py
+    TRITON_INTERPRET=1 python -m benchmarks.gpu.gpu_bytes
 """
 
 from typing import Any

@@ -1,6 +1,6 @@
 """`ReservoirRNN` beside `nn.GRU` and `nn.LSTM`, all trained by the same code.
 
-python benchmarks/rnn.py [step mnist1d adding] [--models ReservoirRNN GRU] [--threads 2]
+python -m benchmarks.cpu.rnn [step mnist1d adding] [--models ReservoirRNN GRU] [--threads 2]
 """
 
 import argparse
@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 import diagres
-from timing import compare, hardware
+from benchmarks.timing import compare, hardware
 
 MODELS: dict[str, type[nn.Module]] = {
     "ReservoirRNN": diagres.ReservoirRNN,

@@ -1,6 +1,7 @@
 """`Forecaster` with its defaults on the M3 and Tourism competitions, ETTh1, and five sines.
 
-python benchmarks/forecasting.py [lists singles sines speed reading] [--ett ETTh1.csv] [--validate]
+python -m benchmarks.accuracy.forecasting [lists singles sines speed reading]
+    [--ett ETTh1.csv] [--validate]
 """
 
 import argparse
@@ -14,7 +15,7 @@ import numpy as np
 import torch
 
 import diagres
-from timing import compare, hardware, seconds
+from benchmarks.timing import compare, hardware, seconds
 
 SETS = [("M3", kind) for kind in ("monthly", "quarterly", "yearly")]
 SETS += [("Tourism", kind) for kind in ("monthly", "quarterly")]

@@ -3,7 +3,7 @@
 The real launcher runs on meta tensors, and its launches are recorded. Triton's own binder then
 turns each one into a signature, so the compiled code is the code that a GPU would run.
 
-    python benchmarks/gpu_compile.py --targets sm_90
+    python -m benchmarks.gpu.gpu_compile --targets sm_90
 """
 
 import argparse

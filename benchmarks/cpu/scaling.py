@@ -1,6 +1,6 @@
 """Cost against N and T: figure 2 of de Coudenhove et al., and the time of a fit.
 
-python benchmarks/scaling.py [--output DIRECTORY]
+python -m benchmarks.cpu.scaling [--output DIRECTORY]
 """
 
 import argparse
@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 import diagres
-from timing import compare, hardware
+from benchmarks.timing import compare, hardware
 
 SIZES = [32, 64, 128, 256, 512, 1024, 2048]
 LENGTHS = [10_000, 30_000, 100_000, 300_000, 1_000_000, 3_000_000]

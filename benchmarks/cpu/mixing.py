@@ -1,6 +1,6 @@
 """Ways to mix modes before the tanh, by validation error. `features.Mixed` is the circulant.
 
-python benchmarks/mixing.py
+python -m benchmarks.cpu.mixing
 """
 
 import itertools
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 import diagres
-from accuracy import TEST, TRAIN, UNITS, VALIDATION, load_tasks
+from benchmarks.accuracy.tasks import TEST, TRAIN, UNITS, VALIDATION, load_tasks
 
 STRUCTURES = ["none", "products", "sparse", "blocks", "circulant", "dense"]
 

@@ -1,6 +1,6 @@
 """Peak memory of each path of a fit, with N = 1024. Linux only.
 
-python benchmarks/memory.py [--steps 1000000]
+python -m benchmarks.cpu.memory [--steps 1000000]
 """
 
 import argparse

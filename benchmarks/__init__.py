@@ -1,0 +1,1 @@
+"""Measurements. Run one from the checkout, such as `python -m benchmarks.cpu.memory`."""

@@ -1,0 +1,1 @@
+"""Errors on public tasks, beside those of other libraries."""

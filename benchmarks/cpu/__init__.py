@@ -1,0 +1,1 @@
+"""Time and memory on the CPU, and the peers that they are compared with."""

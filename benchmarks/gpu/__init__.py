@@ -1,0 +1,1 @@
+"""What limits the GPU kernels, counted without a GPU."""
