@@ -8,9 +8,10 @@ import sys
 from types import SimpleNamespace
 
 import pytest
+import torch
 
 import diagres
-from scripts import tune_spectrum
+from scripts import quickstart, tune_spectrum
 from scripts.papers import mso_table
 from tests.helpers import run_python
 
@@ -40,6 +41,25 @@ def test_demo(tmp_path):
     assert float(errors["diagonal"]) <= 0.06
     assert float(errors["dense"]) <= 0.07
     assert (tmp_path / "laser.png").stat().st_size > 10_000
+
+
+def test_the_demo_keeps_compilation_out_of_its_times(monkeypatch):
+    """On a pretend clock a call takes 1 s, and 100 s more the first time that it meets a size."""
+    calls = []
+
+    def call(name, inputs):
+        calls.append((name, len(inputs)))
+        return inputs
+
+    model = SimpleNamespace(
+        fit=lambda inputs, *_, **__: call("fit", inputs),
+        predict=lambda inputs: call("predict", inputs),
+    )
+    monkeypatch.setattr(quickstart, "perf_counter", lambda: len(calls) + 100 * len(set(calls)))
+    series = torch.zeros(10_000, 1)
+    result = quickstart.measure(model, series, series)
+    assert result.warm_seconds == 2
+    assert result.start_up_seconds == 200
 
 
 def test_tuning_the_spectrum_lowers_the_error_tenfold():
