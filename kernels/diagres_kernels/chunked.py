@@ -6,7 +6,7 @@
 import torch
 from torch import Tensor
 
-from diagres_kernels import Backend
+from diagres_kernels import Backend, checks
 from diagres_kernels.layout import last_valid
 
 CHUNK_ELEMENTS, DEVICE_CHUNK_ELEMENTS = 1 << 22, 1 << 26
@@ -26,7 +26,9 @@ def probe(
 
     ``probes`` is (batch, time, probes), and zero past each sequence's length.
     """
-    sums = x.new_zeros(probes.shape[-1], len(eigenvalues))
+    check_operands(eigenvalues, x, weight, initial, pairs, lengths)
+    checks.expect("probes", probes, (*x.shape[:2], None), eigenvalues.dtype)
+    sums = eigenvalues.new_zeros(probes.shape[-1], len(eigenvalues))
     for chunk in _chunks(x, len(eigenvalues)):
         states = backend.scan(eigenvalues, x[:, chunk], weight, initial, pairs, False)
         sums.addmm_(probes[:, chunk].flatten(0, 1).T, states.flatten(0, 1))
@@ -45,12 +47,22 @@ def read_out(
     readout: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """Return ``h @ readout``, (batch, time, outputs), and the states after ``lengths`` steps."""
+    check_operands(eigenvalues, x, weight, initial, pairs, lengths)
+    checks.expect("readout", readout, (len(eigenvalues), None), eigenvalues.dtype)
     outputs = []
     for chunk in _chunks(x, len(eigenvalues)):
         states = backend.scan(eigenvalues, x[:, chunk], weight, initial, pairs, False)
         outputs.append(states @ readout)
         initial = _after(states, initial, lengths - chunk.start)
     return torch.cat(outputs, 1), initial
+
+
+def check_operands(
+    eigenvalues: Tensor, x: Tensor, weight: Tensor, initial: Tensor, pairs: int, lengths: Tensor
+) -> None:
+    """Check the arguments that every reduction has."""
+    checks.scan_operands(eigenvalues, x, weight, initial, pairs)
+    checks.expect("lengths", lengths, (len(x),), torch.int64)
 
 
 def _after(states: Tensor, initial: Tensor, remaining: Tensor) -> Tensor:
