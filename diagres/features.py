@@ -155,7 +155,7 @@ def resolve(
         with torch.no_grad():  # in evaluation mode, so that the trial leaves no trace
             trial = torch.zeros(1, 1, size, device=device, dtype=dtype)
             shape = features.to(device, dtype).eval()(trial).shape
-    except RuntimeError as error:
+    except (RuntimeError, ValueError) as error:
         raise ValueError(f"features must accept states of shape (..., {size}): {error}") from error
     finally:
         for module, training in modes.items():

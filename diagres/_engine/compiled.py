@@ -17,27 +17,30 @@ from diagres.ops import backends
 from diagres.ops.packed import is_untracked
 from diagres.readouts.ridge import Ridge
 from diagres.reservoirs import CascadeReservoir, DiagonalReservoir, Reservoir
+from diagres.reservoirs.cascade import Stack
+from diagres_kernels.checks import expect
 
 if TYPE_CHECKING:
-    from diagres_kernels.cpu.loop import Model
+    from diagres_kernels.cpu.loop import Loop
 
 _RESERVOIRS = (DiagonalReservoir, CascadeReservoir)
 _FEATURES = (type(None), feature_maps.Square, feature_maps.Tanh, feature_maps.Mixed)
 # Multiply-adds in a step of the whole batch, or for each unit, up to which plain loops beat torch.
-_MAX_WORK, _MAX_TERMS = 1 << 22, 64
-_MODELS: Cache["Model"] = Cache()
-_LAST_STEPS: weakref.WeakKeyDictionary[nn.Module, tuple[object, Watch, "Model"]]
+_MAX_WORK = 1 << 22
+_MAX_TERMS = 64
+_MODELS: Cache["Loop"] = Cache()
+_LAST_STEPS: weakref.WeakKeyDictionary[nn.Module, tuple[object, Watch, "Loop"]]
 _LAST_STEPS = weakref.WeakKeyDictionary()
 _CPU = torch.device("cpu")
 
 
-def find_model(wiring: Wiring, readout: Ridge, state: Tensor, inputs: Tensor) -> "Model | None":
+def find_model(wiring: Wiring, readout: Ridge, state: Tensor, inputs: Tensor) -> "Loop | None":
     """Describe the model for a batch on any device; return None if torch must take the steps."""
     reservoir, features = wiring.reservoir, wiring.features
     if (sources := _sources(wiring, readout)) is None:
         return None
     assert isinstance(reservoir, _RESERVOIRS)
-    terms, gain = reservoir.input_size + wiring.output_size, getattr(features, "gain", 1.0)
+    terms = reservoir.input_size + wiring.output_size
     terms += features.size if type(features) is feature_maps.Mixed else 0
     dtype = state.dtype
     if not (
@@ -51,8 +54,9 @@ def find_model(wiring: Wiring, readout: Ridge, state: Tensor, inputs: Tensor) ->
         return None
     if not state.is_cpu:
         return None if state.is_meta else _describe(wiring, readout)
-    own = vars(reservoir)
-    settings = (wiring, gain, own.get("coupling"), own.get("leak_rate"))
+    gain = getattr(features, "gain", 1.0)
+    attributes = vars(reservoir)
+    settings = (wiring, gain, attributes.get("coupling"), attributes.get("leak_rate"))
     return _MODELS.get(readout, sources, lambda: _describe(wiring, readout), settings)
 
 
@@ -63,13 +67,21 @@ def _sources(wiring: Wiring, readout: Ridge) -> tuple[Tensor | None, ...] | None
         return None
     assert isinstance(reservoir, _RESERVOIRS)
     sources = reservoir._plain_tensors()
-    if sources is None or is_customised(readout, Ridge) or is_customised(reservoir, Reservoir):
+    if sources is None or is_customised(reservoir, Reservoir):
+        return None
+    # A parametrisation is a submodule, which computes the weight from tensors of its own.
+    if is_customised(readout, Ridge) or readout._modules:
         return None
     if features is None:
-        return *sources, *readout._buffers.values()
+        return *sources, *_tensors_of(readout)
     if is_customised(features, type(features)) or reservoir._buffers.get("basis") is not None:
         return None
-    return *sources, *readout._buffers.values(), *features._buffers.values()
+    return *sources, *_tensors_of(readout), *_tensors_of(features)
+
+
+def _tensors_of(module: nn.Module) -> tuple[Tensor | None, ...]:
+    """The weights are buffers, unless a user has put parameters in their place to train them."""
+    return *module._parameters.values(), *module._buffers.values()
 
 
 def remember_step(
@@ -101,7 +113,7 @@ def _kinds(state: Tensor, input_t: Tensor) -> tuple[object, ...]:
 
 
 def free_run(
-    model: "Model",
+    model: "Loop",
     state: Tensor,
     outside: Tensor,
     lengths: Tensor | None = None,
@@ -114,7 +126,7 @@ def free_run(
     return outputs.to(state.device), final.to(state.device)
 
 
-def step(model: "Model", state: Tensor, input_t: Tensor) -> tuple[Tensor, Tensor]:
+def step(model: "Loop", state: Tensor, input_t: Tensor) -> tuple[Tensor, Tensor]:
     return _loop().step(model, state, input_t)
 
 
@@ -123,56 +135,69 @@ def _loop() -> ModuleType:
     return backends.load("cpu", _CPU).loop
 
 
-def _describe(wiring: Wiring, readout: Ridge) -> "Model":
-    reservoir, features = wiring.reservoir, wiring.features
-    dtype, inputs, outputs = reservoir.dtype, wiring.input_size, wiring.output_size
-    gains = [0.0, 1.0, getattr(features, "gain", 1.0)]
-    if isinstance(reservoir, CascadeReservoir):
-        stack = reservoir._stack()
-        eigenvalues, weights, pairs = (
-            stack.eigenvalues.flip(0),
-            stack.weights.flip(0),
-            stack.pairs[::-1],
-        )
-        gains[:2] = reservoir.coupling, reservoir.leak_rate
-    else:
-        assert isinstance(reservoir, DiagonalReservoir)
-        system = reservoir._system()
-        eigenvalues, weights, pairs = system.eigenvalues[None], system.weight[None], [system.pairs]
+def _describe(wiring: Wiring, readout: Ridge) -> "Loop":
+    reservoir = wiring.reservoir
+    features = wiring.features
+    dtype = reservoir.dtype
+    size = reservoir.hidden_size
 
-    # The wiring, applied to the signal's positions and to its unit vectors, gives it as numbers.
-    given, previous, one = torch.arange(inputs + outputs + 1, device=_CPU).split(
-        [inputs, outputs, 1]
-    )
-    drives = torch.cat([wiring.drive(given, previous), one])[: weights.shape[1]]
-    signal = torch.eye(inputs + outputs + 1, dtype=dtype, device=_CPU)
-    weight = readout.weight.to(_CPU, dtype)
-    from_features = wiring.split_weight(weight)[0]
-    bypass = [*wiring.parts(None, signal[:, given], signal[:, previous]).used(), signal[:, one]]
-    rest = torch.cat([weight[len(from_features) :], readout.bias[None].to(_CPU, dtype)])
-    direct = wiring.outputs(signal[:, given], torch.cat(bypass, 1) @ rest)
-
-    zeros = signal.new_zeros(reservoir.hidden_size)
+    # A user may have swapped one part for another, and should hear which one does not fit.
+    zeros = torch.zeros(size, dtype=dtype, device=_CPU)
     offset = getattr(features, "offset", zeros)
-    width = len(offset) * (2 if isinstance(features, feature_maps.Square) else 1)
-    # The loop checks no bounds, and a user may have swapped one part for another.
-    if len(offset) != len(zeros) or from_features.shape != (width, outputs):
-        raise ValueError("the model's reservoir, features and readout differ in size")
+    kernel = getattr(features, "kernel", zeros)
+    expect("features.offset", offset, (size,))
+    expect("features.kernel", kernel, (size,))
+    width = 2 * size if isinstance(features, feature_maps.Square) else size
+    readout._check_weights(width + wiring.direct_size, wiring.output_size)
 
-    def array(values: Tensor) -> np.ndarray:
-        return values.detach().to(_CPU, memory_format=torch.contiguous_format, copy=True).numpy()
-
-    return _loop().Model(
-        eigenvalues=array(eigenvalues),
-        paired=array(2 * torch.tensor(pairs, device=_CPU)),
-        weights=array(weights),
-        drives=array(drives),
-        is_cascade=isinstance(reservoir, CascadeReservoir),
+    layers = _layers(reservoir)
+    weight = readout.weight.to(_CPU, dtype)
+    bias = readout.bias.to(_CPU, dtype)
+    drives, direct = _signal_paths(wiring, torch.cat([weight[width:], bias[None]]))
+    is_cascade = isinstance(reservoir, CascadeReservoir)
+    coupling, leak = (reservoir.coupling, reservoir.leak_rate) if is_cascade else (0.0, 1.0)
+    model = _loop().Model(
+        eigenvalues=_array(layers.eigenvalues),
+        paired=_array(2 * torch.tensor(layers.pairs, device=_CPU)),
+        weights=_array(layers.weights),
+        drives=_array(drives if layers.has_bias else drives[:-1]),
+        is_cascade=is_cascade,
         features=_FEATURES.index(type(features)),
-        gains=array(signal.new_tensor([gains])),
-        offset=array(offset[None]),
-        circulant=array(getattr(features, "kernel", zeros).repeat(1, 2)),
-        readout=array(from_features.T),
-        direct=array(direct.T),
-        sizes=(inputs, wiring.state_size),
+        gains=_array(zeros.new_tensor([[coupling, leak, getattr(features, "gain", 1.0)]])),
+        offset=_array(offset[None].to(dtype)),
+        circulant=_array(kernel.repeat(1, 2).to(dtype)),
+        readout=_array(weight[:width].T),
+        direct=_array(direct.T),
+        sizes=(wiring.input_size, wiring.state_size),
     )
+    return _loop().Loop(model)
+
+
+def _layers(reservoir: Reservoir) -> Stack:
+    """The reservoir's layers in the order of its state, which is last to first."""
+    if isinstance(reservoir, CascadeReservoir):
+        eigenvalues, weights, pairs, has_bias = reservoir._stack()
+        return Stack(eigenvalues.flip(0), weights.flip(0), pairs[::-1], has_bias)
+    assert isinstance(reservoir, DiagonalReservoir)
+    system = reservoir._system()
+    return Stack(system.eigenvalues[None], system.weight[None], [system.pairs], system.has_bias)
+
+
+def _signal_paths(wiring: Wiring, bypass_weight: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the positions in the signal that drive the reservoir, and its weights in the outputs.
+
+    The signal is [inputs, previous outputs, 1]. The wiring, applied to its positions and to its
+    unit vectors, gives both as numbers. ``bypass_weight`` has the bias as its last row.
+    """
+    sizes = [wiring.input_size, wiring.output_size, 1]
+    positions = torch.arange(sum(sizes), device=_CPU).split(sizes)
+    drives = torch.cat([wiring.drive(positions[0], positions[1]), positions[2]])
+
+    unit_vectors = torch.eye(sum(sizes), dtype=bypass_weight.dtype, device=_CPU)
+    inputs, previous, one = unit_vectors.split(sizes, 1)
+    bypass = torch.cat([*wiring.parts(None, inputs, previous).used(), one], 1)
+    return drives, wiring.outputs(inputs, bypass @ bypass_weight)
+
+
+def _array(values: Tensor) -> np.ndarray:
+    return values.detach().to(_CPU, memory_format=torch.contiguous_format, copy=True).numpy()

@@ -17,7 +17,7 @@ from diagres.ops.stepping import over_time
 from diagres.readouts.ridge import Ridge
 
 if TYPE_CHECKING:
-    from diagres_kernels.cpu.loop import Model
+    from diagres_kernels.cpu.loop import Loop
 
 Forward = Callable[[Tensor, Tensor, Tensor | None, Tensor | None], tuple[Tensor, Tensor]]
 Step = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -83,7 +83,7 @@ class Network(NamedTuple):
             outputs = scaling.targets.to_user(outputs)
         return outputs if lengths is None else outputs.masked_fill(padding, 0), final
 
-    def compiled_model(self, state: Tensor, inputs: Tensor) -> "Model | None":
+    def compiled_model(self, state: Tensor, inputs: Tensor) -> "Loop | None":
         """This network for the compiled loop, which works in standard units."""
         if self.custom_step or torch.compiler.is_compiling():
             return None

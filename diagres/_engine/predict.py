@@ -127,17 +127,20 @@ def _without_states(
     network: Network, reservoir: DiagonalReservoir, inputs: Tensor, state: Tensor, lengths: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Projection, scan and readout in one pass."""
-    wiring, system = network.wiring, reservoir._system()
+    wiring = network.wiring
+    system = reservoir._system()
+    columns = reservoir.hidden_size + wiring.direct_size
+    readout, bias = network.readout._check_weights(columns, wiring.output_size)
     eigenvalues, weight, pairs, _ = system
     inputs, state = inputs.to(weight.dtype), state.to(weight.dtype)
-    from_states, from_inputs, _ = wiring.split_weight(network.readout.weight.to(weight.dtype))
+    from_states, from_inputs, _ = wiring.split_weight(readout.to(weight.dtype))
     read_out = reduction(
         "read_out", reservoir.backend, state.device, len(weight) + wiring.output_size
     )
     outputs, final = read_out(
         eigenvalues, system.extend(inputs), weight, state, pairs, lengths, from_states
     )
-    outputs += network.readout.bias
+    outputs += bias
     if wiring.readout_input:
         outputs += inputs @ from_inputs
     return wiring.outputs(inputs, outputs), final

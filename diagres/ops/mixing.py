@@ -6,6 +6,7 @@ from torch import Tensor
 from diagres._modules import at_least_single
 from diagres.ops import backends
 from diagres.ops.packed import is_untracked
+from diagres_kernels.checks import expect
 
 MIN_KERNEL_NUMBERS = 1 << 20  # fewer are not worth compiling for
 _CACHED_BYTES = 1 << 20
@@ -15,8 +16,12 @@ def mixed_tanh(states: Tensor, kernel: Tensor, offset: Tensor, gain: float) -> T
     """``tanh(gain·(states ⊛ kernel) + offset)`` along the last dimension."""
     if not states.numel():  # which the FFT refuses
         return states
-    size, wide = len(kernel), at_least_single(states.dtype)
-    is_plain = is_untracked(states, kernel, offset) and states.is_cpu and states.shape[-1] == size
+    size = states.shape[-1]
+    # The FFT would not notice a kernel that is one longer or shorter than the states.
+    expect("features.kernel", kernel, (size,))
+    expect("features.offset", offset, (size,))
+    wide = at_least_single(states.dtype)
+    is_plain = is_untracked(states, kernel, offset) and states.is_cpu
     if is_plain and _kernel_suits(states, offset):
         mix = backends.load("cpu", states.device).mixing.mix
         return mix(states.reshape(-1, size), kernel, offset, gain).view(states.shape)

@@ -23,6 +23,7 @@ from diagres.readouts.notes import Notes, warn_if_cancelling
 from diagres.readouts.policy import Alpha, Policy, given_alphas
 from diagres.readouts.problem import Outcome, Problem, Source
 from diagres.readouts.statistics import Factor, Statistics, moved
+from diagres_kernels.checks import expect
 
 _BLOCK_ELEMENTS = 1 << 22
 
@@ -108,7 +109,7 @@ class Ridge(nn.Module):
             features = real_tensor("features", named).to(self.weight.device)
             features = features.to(self.weight.dtype) if is_integer else features
         self._check_width("features", features, self.in_features)
-        weight, bias = self.weight, self.bias
+        weight, bias = self._check_weights(self.in_features, self.out_features)
         dtype = features.dtype if features.is_floating_point() else weight.dtype
         working = torch.promote_types(dtype, weight.dtype)
         with full_precision(features.device):
@@ -210,6 +211,14 @@ class Ridge(nn.Module):
         if self.selected_alpha is None:
             raise NotFittedError("the readout is not fitted; call fit before predicting")
 
+    def _check_weights(self, in_features: int, out_features: int) -> tuple[Tensor, Tensor]:
+        """Return the weight and the bias, which a user may have replaced, if they are this size."""
+        weight = self.weight
+        bias = self.bias
+        expect("readout.weight", weight, (in_features, out_features))
+        expect("readout.bias", bias, (out_features,))
+        return weight, bias
+
     def _solver_settings(self) -> Settings:
         given = given_alphas(self.alpha)
         alpha = "auto" if given is None else given[0] if len(given) == 1 else given
@@ -284,8 +293,8 @@ class Ridge(nn.Module):
         self._notes = replace(notes, coarsest_rounding=rounding)
 
     def _write(self, weight: Tensor, bias: Tensor, alpha: float) -> None:
-        self._check_width("weight", weight.T, self.in_features)
-        self._check_width("bias", bias, self.out_features)
+        expect("weight", weight, (self.in_features, self.out_features))
+        expect("bias", bias, (self.out_features,))
         with torch.inference_mode(False):  # so that a fit in that mode can be used outside it
             weight, bias = (
                 placed(t, self.weight.device, self.weight.dtype) for t in (weight, bias)

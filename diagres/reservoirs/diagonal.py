@@ -22,6 +22,7 @@ from diagres.reservoirs import polar, spectra, topologies
 from diagres.reservoirs.base import Reservoir, Scaling, draw_bias, draw_input_weight
 from diagres.reservoirs.dense import DenseReservoir
 from diagres_kernels import layout
+from diagres_kernels.checks import expect
 
 CpuScan = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
@@ -223,9 +224,21 @@ class DiagonalReservoir(Reservoir):
             if self.eigenvalues.requires_grad:  # as after Lightning's `unfreeze`
                 eigenvalues = watched(eigenvalues, self.pairs)
         dtype = dtype or eigenvalues.dtype
-        bias, weight = self.bias, self.input_weight
+        weight = self.input_weight
+        bias = self.bias
+        self._check_weights(eigenvalues, weight, bias)
         weight = weight if bias is None else torch.cat([weight, bias[None]])
         return System(eigenvalues.to(dtype), weight.to(dtype), self.pairs, bias is not None)
+
+    def _check_weights(self, packed: Tensor, weight: Tensor, bias: Tensor | None) -> None:
+        """A user may have replaced any of them, and a kernel reads wherever it is pointed."""
+        size = self.hidden_size
+        if packed.shape != (size,) or not 0 <= 2 * self.pairs <= size:
+            raise ValueError(
+                f"eigenvalues must make {size} units, at two for a pair and one for a real mode"
+            )
+        expect("input_weight", weight, (self.input_size, size))
+        expect("bias", bias, (size,))
 
     def _scan(self, inputs: Tensor, state: Tensor | None = None, reverse: bool = False) -> Tensor:
         """Scan (batch, time, input_size) in either direction, unchecked."""

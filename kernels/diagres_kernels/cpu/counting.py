@@ -6,7 +6,8 @@ from numpy import ndarray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from diagres_kernels.cpu import denormals, jit, simd, threads
+from diagres_kernels.checks import expect
+from diagres_kernels.cpu import bounds, denormals, jit, simd, threads
 from diagres_kernels.cpu.resources import as_array
 from diagres_kernels.cpu.simd import fma, lanes_of, load, splat, store, tally, zeros
 from diagres_kernels.cpu.threads import Team, delegated, share_of
@@ -19,16 +20,36 @@ def count_above(
     forwards: Tensor, backwards: Tensor, mixing: Tensor, thresholds: Tensor, lengths: Tensor
 ) -> Tensor:
     """`diagres_kernels.portable.count_above` in one pass."""
-    groups, mixtures = len(mixing), mixing.shape[-1]
-    if spare := -mixtures % (simd.VECTOR_BYTES // mixing.itemsize):  # whole vectors need no masks
-        mixing, thresholds = (pad(own, (0, spare)) for own in (mixing, thresholds))
-    counts = forwards.new_zeros(len(forwards), *thresholds.shape)
+    _check_operands(forwards, backwards, mixing, thresholds)
+    batch, _, steps, _ = forwards.shape
+    groups, _, _, _, mixtures = mixing.shape
+    valid_steps = bounds.step_counts(lengths, batch, steps)
+
+    lanes = simd.VECTOR_BYTES // mixing.itemsize
+    if padding := -mixtures % lanes:  # whole vectors need no masks
+        mixing = pad(mixing, (0, padding))
+        thresholds = pad(thresholds, (0, padding))
+    counts = forwards.new_zeros(batch, *thresholds.shape)
     arrays = [as_array(t) for t in (forwards, backwards, mixing, thresholds, lengths, counts)]
-    work = int(np.sum(arrays[4])) * mixing.numel()
+    work = int(np.sum(valid_steps)) * mixing.numel()
     shares = max(1, min(torch.get_num_threads(), groups, work // PRODUCTS_PER_THREAD))
     threads.run(_count, shares, *arrays)
     integers = counts.view(torch.int32 if counts.itemsize == 4 else torch.int64)
     return integers[..., :mixtures].to(counts.dtype)
+
+
+def _check_operands(
+    forwards: Tensor, backwards: Tensor, mixing: Tensor, thresholds: Tensor
+) -> None:
+    expect("forwards", forwards, (None, None, None, None))
+    dtype = bounds.working_dtype("forwards", forwards)
+    expect("backwards", backwards, forwards.shape, dtype)
+    _, channels, _, width = forwards.shape
+    expect("mixing", mixing, (None, 2, channels, None, None), dtype)
+    groups, _, _, units, mixtures = mixing.shape
+    if groups * units != width:
+        raise ValueError(f"mixing must cover {width} states, got {groups} groups of {units}")
+    expect("thresholds", thresholds, (groups, None, mixtures), dtype)
 
 
 @jit.inline
@@ -53,9 +74,10 @@ def _count_rows(
             store(sums, i, 0, lanes, zeros(sums))
         for channel in range(channels):
             for side in range(2):
-                states, own = sides[side][channel], weights[side, channel]
+                states = sides[side][channel]
+                by_unit = weights[side, channel]
                 for k in range(units):
-                    weight = load(own, k, column, lanes)
+                    weight = load(by_unit, k, column, lanes)
                     for i in range(rows):
                         state = splat(states, row + i, first + k)
                         store(sums, i, 0, lanes, fma(state, weight, load(sums, i, 0, lanes)))

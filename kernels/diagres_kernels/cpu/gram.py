@@ -13,7 +13,8 @@ from numba.extending import intrinsic
 from numpy import ndarray
 from torch import Tensor
 
-from diagres_kernels.cpu import codegen, denormals, jit, resources, simd, threads
+from diagres_kernels.checks import expect
+from diagres_kernels.cpu import bounds, codegen, denormals, jit, resources, simd, threads
 from diagres_kernels.cpu.resources import as_array
 from diagres_kernels.cpu.simd import add, load, store, zeros
 from diagres_kernels.cpu.threads import Team, delegated, share_of
@@ -32,9 +33,16 @@ def threads_for(rows: int, width: int) -> int:
 
 def gram(x: Tensor, rest: Tensor, shift: Tensor) -> Tensor:
     """The Gram matrix of ``[x, rest] - shift``; the last two are float64."""
-    count, size = len(x), len(shift)
-    shares, strips = max(1, threads_for(count, size)), -(-size // _STRIP)
-    wide, square = np.dtype(np.float64), (strips * _STRIP, strips * _STRIP)
+    expect("x", x, (None, None), bounds.working_dtype("x", x))
+    count = len(x)
+    expect("rest", rest, (count, None), torch.float64)
+    size = x.shape[1] + rest.shape[1]
+    expect("shift", shift, (size,), torch.float64)
+
+    shares = max(1, threads_for(count, size))
+    strips = -(-size // _STRIP)
+    square = (strips * _STRIP, strips * _STRIP)
+    wide = np.dtype(np.float64)
     total = resources.allocate(square, wide)
     others = resources.allocate((shares - 1, *square), wide)
     panels = resources.allocate((shares, strips * _PITCH, _STRIP), wide)
@@ -59,8 +67,9 @@ def _pack(x: ndarray, rest: ndarray, shift: ndarray, first: int, rows: int, pane
         for k in range(rows):
             number = 0.0
             if column < shift.shape[1]:
-                own = x[first + k, column] if column < width else rest[first + k, column - width]
-                number = own - shift[0, column]
+                row = first + k
+                entry = x[row, column] if column < width else rest[row, column - width]
+                number = entry - shift[0, column]
             panel[column // _STRIP * _PITCH + k, column % _STRIP] = number
 
 

@@ -11,8 +11,10 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from diagres_kernels.cpu import denormals, jit, resources, simd, threads
+from diagres_kernels.checks import expect
+from diagres_kernels.cpu import bounds, denormals, jit, resources, simd, threads
 from diagres_kernels.cpu.kernels import TILE_ROWS, Tile
+from diagres_kernels.cpu.resources import as_array
 from diagres_kernels.cpu.simd import fma, lanes_of, load, splat, store, swap_pairs, zeros
 from diagres_kernels.cpu.tanh import tanh_of_two_rows
 from diagres_kernels.cpu.threads import Team, delegated, share_of
@@ -42,18 +44,33 @@ def cascade(
     ``eigenvalues`` is (depth, width), ``weights`` (depth, inputs, width) and ``initial`` (batch,
     depth, width). Return the last layer's states, unset beyond ``lengths``, and all final states.
     """
-    inputs, (batch, steps, _), (depth, width) = resources.as_array(x), x.shape, eigenvalues.shape
+    _check_operands(eigenvalues, x, weights, initial, pairs)
+    batch, steps, _ = x.shape
+    depth, width = eigenvalues.shape
+    counts = np.full(batch, steps) if lengths is None else bounds.step_counts(lengths, batch, steps)
+
+    inputs = as_array(x)
     gains = np.array([[coupling, leak]], inputs.dtype)
-    layers = Layers(
-        resources.as_array(eigenvalues), 2 * np.array(pairs), resources.as_array(weights), gains
-    )
-    counts = np.full(batch, steps) if lengths is None else resources.as_array(lengths)
-    carries = resources.as_array(initial).copy()
+    layers = Layers(as_array(eigenvalues), 2 * np.array(pairs), as_array(weights), gains)
+    carries = as_array(initial).copy()
     out = resources.allocate((batch, steps, width), inputs.dtype)
 
     shares = max(1, min(torch.get_num_threads(), depth * out.size // UPDATES_PER_THREAD))
     threads.run(_sweep, shares, tuple(layers), inputs, counts, carries, out)
     return torch.from_numpy(out), torch.from_numpy(carries)
+
+
+def _check_operands(
+    eigenvalues: Tensor, x: Tensor, weights: Tensor, initial: Tensor, pairs: list[int]
+) -> None:
+    expect("eigenvalues", eigenvalues, (None, None))
+    dtype = bounds.working_dtype("eigenvalues", eigenvalues)
+    depth, width = eigenvalues.shape
+    bounds.check_pairs(pairs, depth, width)
+    expect("x", x, (None, None, None), dtype)
+    batch, _, inputs = x.shape
+    expect("weights", weights, (depth, inputs, width), dtype)
+    expect("initial", initial, (batch, depth, width), dtype)
 
 
 @jit.inline

@@ -11,7 +11,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from diagres_kernels.cpu import denormals, jit, resources, simd, threads
+from diagres_kernels.checks import expect
+from diagres_kernels.cpu import bounds, denormals, jit, resources, simd, threads
 from diagres_kernels.cpu.resources import as_array, plain_address
 from diagres_kernels.cpu.simd import add, fma, lanes_of, load, splat, store, swap_pairs, zeros
 from diagres_kernels.cpu.tanh import tanh
@@ -39,8 +40,17 @@ class Model(NamedTuple):
     sizes: tuple[int, int]  # of the inputs and of the state
 
 
+class Loop:
+    """A model whose arrays are checked once, so that each step has only its arguments to check."""
+
+    def __init__(self, model: Model) -> None:
+        self.dtype = _check_model(model)
+        self.model = model
+        self.fields = tuple(model)
+
+
 def free_run(
-    model: Model,
+    loop: Loop,
     state: Tensor,
     outside: Tensor,
     lengths: Tensor | None = None,
@@ -52,18 +62,21 @@ def free_run(
     (batch, steps, inputs). ``fed_back`` puts more inputs before those: their first values (batch,
     fed), and the gain and offset (fed,) that make the later ones from the outputs.
     """
-    final, given = as_array(state).copy(), as_array(outside)
-    (batch, steps, _), (outputs, size) = given.shape, model.direct.shape
+    _check_arguments(loop, state, outside, fed_back)
+    model = loop.model
+    batch, steps, _ = outside.shape
+    outputs, signals = model.direct.shape
+    counts = None if lengths is None else bounds.step_counts(lengths, batch, steps)
+
+    final = as_array(state).copy()
     out = np.zeros((batch, steps, outputs), final.dtype)
-    signal = np.zeros((batch, size), final.dtype)
-    loop = signal[:0]
+    signal = np.zeros((batch, signals), final.dtype)
+    rescaling = signal[:0]
     if fed_back is not None:
-        signal[:, : fed_back[0].shape[1]] = as_array(fed_back[0])
-        loop = np.stack([as_array(fed_back[1]), as_array(fed_back[2])], 1)
-    if (sizes := (len(loop) + given.shape[2], final.shape[1])) != model.sizes:
-        raise ValueError(f"the model's parts take inputs and states of {model.sizes}, got {sizes}")
-    counts = None if lengths is None else as_array(lengths)
-    arrays = tuple(model), final, signal, loop, given, counts, out
+        first, gain, offset = map(as_array, fed_back)
+        signal[:, : len(gain)] = first
+        rescaling = np.stack([gain, offset], 1)
+    arrays = loop.fields, final, signal, rescaling, as_array(outside), counts, out
 
     per_step = batch * (model.eigenvalues.size + model.readout.size)
     if model.features == MIXED:
@@ -76,21 +89,75 @@ def free_run(
     return torch.from_numpy(out), torch.from_numpy(final)
 
 
-def step(model: Model, state: Tensor, input_t: Tensor) -> tuple[Tensor, Tensor]:
+def step(loop: Loop, state: Tensor, input_t: Tensor) -> tuple[Tensor, Tensor]:
     """One step of `free_run`, with or without a batch, and with none of its planning."""
-    before, given, shape = plain_address(state), plain_address(input_t), state.shape
-    if not (before and given and (input_t.numel(), state.numel()) == model.sizes):
+    model = loop.model
+    is_batched = state.ndim == 2
+    # Making arrays of the arguments would take longer than the step, so it takes their addresses.
+    before = plain_address(state)
+    given = plain_address(input_t)
+    is_one_series = (input_t.numel(), state.numel()) == model.sizes
+    if not (before and given and is_one_series and state.dtype is input_t.dtype is loop.dtype):
         states, inputs = torch.atleast_2d(state, input_t)
-        outputs, final = free_run(model, states, inputs[:, None])
-        return (outputs[:, 0], final) if len(shape) == 2 else (outputs[0, 0], final[0])
-    # Making arrays of the arguments would take longer than the step.
-    dtype, (width, signals) = model.direct.dtype, model.direct.shape
-    output, after = np.empty((1, 1, width), dtype), np.empty((1, shape[-1]), dtype)
+        outputs, final = free_run(loop, states, inputs[:, None])
+        return (outputs[:, 0], final) if is_batched else (outputs[0, 0], final[0])
+    dtype = model.direct.dtype
+    width, signals = model.direct.shape
+    output = np.empty((1, 1, width), dtype)
+    after = np.empty((1, model.sizes[1]), dtype)
     scratch = np.zeros((2, 1, max(signals, model.readout.shape[1])), dtype)
-    _step(tuple(model), before, given, output, after, scratch)
-    if len(shape) == 2:
+    _step(loop.fields, before, given, output, after, scratch)
+    if is_batched:
         return torch.from_numpy(output[0]), torch.from_numpy(after)
     return torch.from_numpy(output[0, 0]), torch.from_numpy(after[0])
+
+
+def _check_model(model: Model) -> torch.dtype:
+    """Check that the arrays agree with each other; return the dtype that they share."""
+    eigenvalues = torch.from_numpy(model.eigenvalues)
+    expect("eigenvalues", eigenvalues, (None, None))
+    dtype = bounds.working_dtype("eigenvalues", eigenvalues)
+    depth, width = eigenvalues.shape
+    inputs, state_size = model.sizes
+    outputs = len(model.readout)
+    signals = inputs + outputs + 1
+
+    for name, shape in [("paired", (depth,)), ("drives", (None,))]:
+        expect(name, torch.from_numpy(getattr(model, name)), shape, torch.int64)
+    for name, shape in [
+        ("weights", (depth, len(model.drives), width)),
+        ("gains", (1, 3)),
+        ("offset", (1, width)),
+        ("circulant", (1, 2 * width)),
+        ("readout", (outputs, 2 * width if model.features == SQUARE else width)),
+        ("direct", (outputs, signals)),
+    ]:
+        expect(name, torch.from_numpy(getattr(model, name)), shape, dtype)
+
+    bounds.check_pairs((model.paired // 2).tolist(), depth, width)
+    if not all(0 <= position < signals for position in model.drives.tolist()):
+        raise ValueError(f"drives must lie between 0 and {signals - 1}, got {model.drives}")
+    if state_size - depth * width not in (0, outputs):
+        raise ValueError(f"eigenvalues of shape {(depth, width)} do not fill {state_size} states")
+    return dtype
+
+
+def _check_arguments(
+    loop: Loop, state: Tensor, outside: Tensor, fed_back: tuple[Tensor, Tensor, Tensor] | None
+) -> None:
+    inputs, state_size = loop.model.sizes
+    expect("state", state, (None, state_size), loop.dtype)
+    batch = len(state)
+    fed = 0
+    if fed_back is not None:
+        first, gain, offset = fed_back
+        expect("fed_back", first, (batch, None), loop.dtype)
+        fed = first.shape[1]
+        if fed > (most := min(inputs, len(loop.model.readout))):
+            raise ValueError(f"fed_back must have at most {most} columns, got {fed}")
+        expect("fed_back's gain", gain, (fed,), loop.dtype)
+        expect("fed_back's offset", offset, (fed,), loop.dtype)
+    expect("inputs", outside, (batch, None, inputs - fed), loop.dtype)
 
 
 @jit.inline
@@ -162,7 +229,7 @@ def _run(
     fields: tuple[ndarray, ...],  # a plain tuple, whose type Numba finds ten times as fast
     state: ndarray,
     signal: ndarray,
-    loop: ndarray,
+    rescaling: ndarray,  # (fed, 2): the gain and offset of each output that is fed back
     outside: ndarray,
     lengths: ndarray | None,
     out: ndarray,
@@ -171,10 +238,15 @@ def _run(
 ) -> None:
     if delegated(team):
         return
-    features, rows = scratch[team[0]], share_of(team, len(state))
-    mode, model = denormals.flush(), Model(*fields)  # type: ignore[arg-type]
-    lanes, (outputs, width), layers = lanes_of(state), model.readout.shape, model.eigenvalues.size
-    fed, carried = len(loop), state.shape[1] - layers
+    features = scratch[team[0]]
+    rows = share_of(team, len(state))
+    mode = denormals.flush()
+    model = Model(*fields)  # type: ignore[arg-type]
+    lanes = lanes_of(state)
+    outputs, width = model.readout.shape
+    layers = model.eigenvalues.size
+    fed = len(rescaling)
+    carried = state.shape[1] - layers  # the previous outputs, if the state holds them
     inputs = fed + outside.shape[2]
     for row in range(rows[0], rows[1]):
         signal[row, inputs + outputs] = 1
@@ -201,7 +273,7 @@ def _run(
             for k in range(carried):
                 state[row, layers + k] = out[row, t, k]
             for k in range(fed):
-                signal[row, k] = loop[k, 0] * out[row, t, k] + loop[k, 1]
+                signal[row, k] = rescaling[k, 0] * out[row, t, k] + rescaling[k, 1]
     denormals.restore(mode)
 
 

@@ -9,7 +9,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from diagres_kernels.cpu import denormals, fourier, jit, resources, simd, threads
+from diagres_kernels.checks import expect
+from diagres_kernels.cpu import bounds, denormals, fourier, jit, resources, simd, threads
 from diagres_kernels.cpu.resources import as_array
 from diagres_kernels.cpu.simd import add, fma, lanes_of, load, splat, store, zeros
 from diagres_kernels.cpu.tanh import tanh_of_two_rows
@@ -25,7 +26,9 @@ def takes(width: int) -> bool:
 
 def mix(rows: Tensor, kernel: Tensor, offset: Tensor, gain: float) -> Tensor:
     """``tanh(gain·(row ⊛ kernel) + offset)`` for each of the rows, (count, width)."""
-    x, width = as_array(rows), rows.shape[1]
+    _check_operands(rows, kernel, offset)
+    x = as_array(rows)
+    width = rows.shape[1]
     roots = np.exp(-2j * np.pi * np.fft.fftfreq(width // 2))
     tables = [
         np.stack(columns, 1).view(np.float64).astype(x.dtype)
@@ -37,6 +40,18 @@ def mix(rows: Tensor, kernel: Tensor, offset: Tensor, gain: float) -> Tensor:
     out = resources.allocate(x.shape, x.dtype)
     threads.run(_mix_rows, shares, x, *tables, as_array(offset)[None], out, buffers)
     return torch.from_numpy(out)
+
+
+def _check_operands(rows: Tensor, kernel: Tensor, offset: Tensor) -> None:
+    expect("rows", rows, (None, None))
+    dtype = bounds.working_dtype("rows", rows)
+    width = rows.shape[1]
+    if not takes(width):  # the transform's passes would run past the end of their buffers
+        raise ValueError(
+            f"rows must have an even width with no prime factor above 7, got {tuple(rows.shape)}"
+        )
+    expect("kernel", kernel, (width,))  # of any dtype, since only its transform is passed on
+    expect("offset", offset, (width,), dtype)
 
 
 def _response(kernel: ndarray, roots: ndarray) -> list[ndarray]:
