@@ -55,7 +55,8 @@ class Cache(Generic[Value]):
         settings: object = None,
     ) -> Value:
         """``derive`` reads only the sources and the settings, and shares no memory with them."""
-        entry, tensors = self._entries.get(owner), [t for t in sources if t is not None]
+        entry = self._entries.get(owner)
+        tensors = [t for t in sources if t is not None]
         if entry and entry[0] == settings and entry[1].matches(tensors):
             return entry[2]
         with torch.inference_mode(False), torch.no_grad():  # so that any later call may use it
@@ -68,7 +69,7 @@ class Watch:
 
     def __init__(self, module: nn.Module, sources: Iterable[Tensor | None]) -> None:
         self.tensors = [tensor for tensor in sources if tensor is not None]
-        tables = [table for own in module.modules() for table in (vars(own), *_TABLES(own))]
+        tables = [table for part in module.modules() for table in (vars(part), *_TABLES(part))]
         self._snapshot = _Snapshot(self.tensors)
         # Equality is the faster test, but would take a new tensor for the old, or raise.
         self._tables = [table for table in tables if not _holds_tensors(table)]

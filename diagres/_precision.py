@@ -8,6 +8,7 @@ import threading
 from collections.abc import Callable, Iterator
 
 import torch
+from torch import Tensor
 
 from diagres_kernels import NO_FLOAT64
 
@@ -52,11 +53,25 @@ def float64_home(device: torch.device | str | int | None) -> torch.device:
     return torch.device("cpu") if device.type in NO_FLOAT64 else device
 
 
+def converted(
+    tensor: Tensor, device: torch.device | str, dtype: torch.dtype, *, copy: bool = False
+) -> Tensor:
+    """``tensor.to(device, dtype)``, which is also right for a device that has no float64.
+
+    Asked to move and to widen in one call, Apple's backend raises in some versions of torch and
+    silently writes nothing in others. So a tensor leaves that device before it changes its dtype.
+    """
+    if tensor.device.type in NO_FLOAT64:
+        tensor = tensor.to(device)
+    return tensor.to(device, dtype, copy=copy)
+
+
 class _FullProducts:
     """The setting belongs to the process, so the last thread to leave restores it."""
 
     def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._users = 0
         self._restore: Callable[[], None] | None = None
 
     def __enter__(self) -> None:

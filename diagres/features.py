@@ -143,7 +143,9 @@ def resolve(
     """Return the module that a model's ``features`` argument stands for, and its output width."""
     if not all(hasattr(reservoir, name) for name in ("hidden_size", "state_size")):
         raise TypeError(f"reservoir must be a diagres reservoir, got {type(reservoir).__name__}")
-    size, device, dtype = reservoir.hidden_size, reservoir.device, reservoir.dtype
+    size = reservoir.hidden_size
+    device = reservoir.device
+    dtype = reservoir.dtype
     if gain is not None and not isinstance(features, str):
         raise ValueError(f"gain applies to named features only, got features={features!r}")
     if not isinstance(features, nn.Module):

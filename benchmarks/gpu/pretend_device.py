@@ -56,12 +56,18 @@ _OWN_OPS: dict[str, Callable[..., Any]] = {
 }
 
 
+def _is_unsupported(dtype: torch.dtype | None) -> bool:
+    """Whether the device stands in for Apple's, and this is a dtype that it lacks."""
+    is_double = dtype in (torch.float64, torch.complex128)
+    return is_double and DEVICE.type in diagres_kernels.NO_FLOAT64
+
+
 class OnDevice(Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
     host: Tensor
 
     def __new__(cls, host: Tensor) -> "OnDevice":
-        if DEVICE.type in diagres_kernels.NO_FLOAT64 and host.dtype.to_real() == torch.float64:
+        if _is_unsupported(host.dtype):
             raise TypeError("this device has no float64")
         layout = (host.shape, host.stride(), host.storage_offset())
         self = Tensor._make_wrapper_subclass(cls, *layout, dtype=host.dtype, device=DEVICE)
@@ -131,6 +137,9 @@ def _apply_rules(name: str, args: Any, kwargs: dict[str, Any], to_device: bool) 
             if name == "copy_"
             else (any(is_there), to_device)
         )
+        dtype = args[0].dtype if name == "copy_" else kwargs.get("dtype")
+        if source and not target and _is_unsupported(dtype):
+            raise TypeError("this device cannot move a tensor and widen it in one call")
         is_queued = target and (kwargs.get("non_blocking") or args[2:] == (True,))
         if source != target and not is_queued:
             _wait()

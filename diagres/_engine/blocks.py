@@ -28,7 +28,8 @@ def fold_blocks(
 
     ``rows``, ``cut`` and ``sequences`` bound the blocks, as in `Sequences.blocks`.
     """
-    states, steps = initial.clone(), int(inputs.lengths.sum())
+    states = initial.clone()
+    steps = int(inputs.lengths.sum())
     with tqdm(
         desc="fit",
         total=steps,
@@ -38,8 +39,8 @@ def fold_blocks(
         disable=not progress,
     ) as bar:
         for block in inputs.blocks(rows, cut, sequences):
-            own = block.on(states.device)
-            total, after = advance(total, block, states[own].clone())
-            states[own] = after.to(states.dtype)
+            chosen = block.on(states.device)
+            total, after = advance(total, block, states[chosen].clone())
+            states[chosen] = after.to(states.dtype)
             bar.update(int(block.lengths.sum()))
     return total, states

@@ -30,8 +30,11 @@ class _Plan(NamedTuple):
 
 
 def generate(network: Network, prefix: Data, steps: int, known: Data | None = None) -> Tensor:
-    wiring, notes = network.wiring, network.readout._notes
-    dtype, device, width = wiring.reservoir.dtype, wiring.reservoir.device, wiring.output_size
+    wiring = network.wiring
+    notes = network.readout._notes
+    dtype = wiring.reservoir.dtype
+    device = wiring.reservoir.device
+    width = wiring.output_size
     outside = _outside_inputs(network, known)
     fed = wiring.input_size - (outside.width if outside else 0)
     names = notes.input_names[:width] if fed and notes.input_names else notes.target_names
@@ -51,7 +54,8 @@ def generate(network: Network, prefix: Data, steps: int, known: Data | None = No
     plan = _plan(series, outside, fed, steps)
     with exact(device):
         inner, scaling = network.in_standard_units()
-        inputs, teacher = plan.inputs.scaled(scaling.inputs), plan.teacher.scaled(scaling.targets)
+        inputs = plan.inputs.scaled(scaling.inputs)
+        teacher = plan.teacher.scaled(scaling.targets)
         state = run(inner, inputs, None, teacher).final
         first, future_inputs = (
             scaling.inputs.columns(part)
@@ -69,14 +73,18 @@ def generate(network: Network, prefix: Data, steps: int, known: Data | None = No
 def _free_run(
     network: Network, scaling: Scaling, state: Tensor, fed_back: Tensor, outside: Tensor
 ) -> Tensor:
-    step, fed = network.custom_step or network.step, fed_back.shape[1]
+    fed = fed_back.shape[1]
     gain, offset = _loop_units(scaling, fed_back)
-    if (model := network.compiled_model(state, outside)) is not None:
+    model = None if network.custom_forward else network.compiled_model(state, outside)
+    if model is not None:
         return compiled.free_run(model, state, outside, None, (fed_back, gain, offset))[0]
+    step = network.step_by_calling if network.custom_forward else network.step
+    step = network.custom_step or step
     future = state.new_empty(*outside.shape[:2], network.wiring.output_size)
     for t, outside_t in enumerate(outside.unbind(1)):
         output, state = step(torch.cat([fed_back, outside_t], 1), state)
-        future[:, t], fed_back = output, torch.addcmul(offset, gain, output[:, :fed])
+        future[:, t] = output
+        fed_back = torch.addcmul(offset, gain, output[:, :fed])
     return future
 
 
@@ -91,10 +99,11 @@ def _loop_units(scaling: Scaling, like: Tensor) -> tuple[Tensor, Tensor]:
 
 def _outside_inputs(network: Network, known: Data | None) -> Sequences | None:
     """The model's input is [series, outside]; with feedback it may be [outside] alone."""
-    wiring, names = network.wiring, network.readout._notes.input_names
-    spare = wiring.input_size - wiring.output_size
+    wiring = network.wiring
+    names = network.readout._notes.input_names
+    outside_width = wiring.input_size - wiring.output_size
     if known is None:
-        if wiring.input_size and spare:
+        if wiring.input_size and outside_width:
             raise ValueError(
                 f"generate feeds outputs back as inputs, so it needs {wiring.output_size} inputs, "
                 f"got {wiring.input_size}; pass inputs that come from outside as known=, or use "
@@ -103,12 +112,12 @@ def _outside_inputs(network: Network, known: Data | None) -> Sequences | None:
         return None
 
     def read(width: int) -> Sequences:
-        own: Names = names[-width:] if names else None
-        return Sequences("known", known, width, None, own)
+        known_names: Names = names[-width:] if names else None
+        return Sequences("known", known, width, None, known_names)
 
-    if spare > 0:
+    if outside_width > 0:
         try:
-            return read(spare)
+            return read(outside_width)
         except ValueError:
             if not wiring.uses_previous:
                 raise
@@ -122,7 +131,8 @@ def _outside_inputs(network: Network, known: Data | None) -> Sequences | None:
 
 def _plan(series: Sequences, outside: Sequences | None, fed: int, steps: int) -> _Plan:
     """If the series is an input, the true output at each step is its next value."""
-    lag, batch = (1 if fed else 0), len(series)
+    lag = 1 if fed else 0
+    batch = len(series)
     last = series.part(slice(-1, None), slice(fed)).padded(torch.float64, _CPU)[:, 0]
     teacher = series.part(slice(lag, None))
     if outside is None:
@@ -130,13 +140,14 @@ def _plan(series: Sequences, outside: Sequences | None, fed: int, steps: int) ->
         return _Plan(inputs, teacher, last, last.new_zeros(batch, steps, 0))
 
     # With a lag, the last value of `known` meets the last output, and is not read.
-    spare = outside.lengths - series.lengths - steps if len(outside) == batch else None
-    if spare is None or not ((spare == 0) | (spare == -lag)).all():
+    surplus = outside.lengths - series.lengths - steps if len(outside) == batch else None
+    if surplus is None or not ((surplus == 0) | (surplus == -lag)).all():
         raise ValueError(
             f"known must cover the prefix ({series.describe()}) and the {steps} steps after it, "
             f"got {outside.describe()}"
         )
-    values, lengths = outside.padded(torch.float64, _CPU), series.lengths - lag
+    values = outside.padded(torch.float64, _CPU)
+    lengths = series.lengths - lag
     past = series.padded(torch.float64, _CPU)[:, : int(lengths.max()), :fed]
     joined = torch.cat([past, values[:, : past.shape[1]]], -1)
     times = lengths[:, None] + torch.arange(steps, device=_CPU)

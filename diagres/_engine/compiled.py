@@ -36,7 +36,8 @@ _CPU = torch.device("cpu")
 
 def find_model(wiring: Wiring, readout: Ridge, state: Tensor, inputs: Tensor) -> "Loop | None":
     """Describe the model for a batch on any device; return None if torch must take the steps."""
-    reservoir, features = wiring.reservoir, wiring.features
+    reservoir = wiring.reservoir
+    features = wiring.features
     if (sources := _sources(wiring, readout)) is None:
         return None
     assert isinstance(reservoir, _RESERVOIRS)
@@ -62,7 +63,8 @@ def find_model(wiring: Wiring, readout: Ridge, state: Tensor, inputs: Tensor) ->
 
 def _sources(wiring: Wiring, readout: Ridge) -> tuple[Tensor | None, ...] | None:
     """The tensors that `_describe` reads; None if the loop does not know some part."""
-    reservoir, features = wiring.reservoir, wiring.features
+    reservoir = wiring.reservoir
+    features = wiring.features
     if type(reservoir) not in _RESERVOIRS or type(features) not in _FEATURES:
         return None
     assert isinstance(reservoir, _RESERVOIRS)

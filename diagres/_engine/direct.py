@@ -32,13 +32,15 @@ def fold_rows(
         columns, final = wiring.run_forced(inputs, state, block.ragged_lengths, teacher)
         if block.start < data.washout:
             return statistics, final
-        x, y = columns.flatten(0, 1), wiring.goal(inputs, targets).flatten(0, 1)
+        x = columns.flatten(0, 1)
+        y = wiring.goal(inputs, targets).flatten(0, 1)
         if block.ragged_lengths is not None or block.start <= data.last_gap:
             keep = block.valid(_CPU)
             if watched is not None:
                 keep &= ~watched.read(block, torch.float64, _CPU).isnan().any(-1)
             rows = sent(keep.flatten().nonzero()[:, 0], x.device)
-            x, y = x[rows], y[rows]
+            x = x[rows]
+            y = y[rows]
         return add(statistics, x, y) if len(x) else statistics, final
 
     return fold_blocks(

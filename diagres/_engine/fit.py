@@ -71,7 +71,8 @@ def partial_fit(
     progress: bool,
     group: Group,
 ) -> Tensor:
-    wiring, readout = network.wiring, network.readout
+    wiring = network.wiring
+    readout = network.readout
     with exact(wiring.reservoir.device):
         with failing_together(group):
             data = training_data(
@@ -84,7 +85,8 @@ def partial_fit(
                 earlier=readout._notes,
                 progress=progress,
             )
-        data, scaling = data.surveyed_across(group), network.scaling
+        data = data.surveyed_across(group)
+        scaling = network.scaling
         is_first = readout.statistics is None
         # Later pieces keep the first one's scaling, which is in the states and the statistics.
         if network.standardizer and is_first and (state is None or not readout._notes.steps):
@@ -98,7 +100,9 @@ def partial_fit(
 
 
 def solve(network: Network, validation: Validation | None, washout: int, group: Group) -> None:
-    wiring, readout, parts = network.wiring, network.readout, network.identity(network.scaling)
+    wiring = network.wiring
+    readout = network.readout
+    parts = network.identity(network.scaling)
     with exact(wiring.reservoir.device):
         identity.check_same_on_all(parts, readout, group)
         held_out = _held_out(network, validation, washout, readout._notes, network.scaling, group)
@@ -137,7 +141,8 @@ def _learn(
     solve: bool = True,
     validation: Statistics | None = None,
 ) -> Tensor:
-    wiring, readout = network.wiring, network.readout
+    wiring = network.wiring
+    readout = network.readout
     digest = identity.source_digest(network.identity(scaling))
     with failing_together(group):
         if resume:
@@ -191,7 +196,8 @@ def _held_out(
     """Check and summarise the validation data, of which any process may hold none."""
     if not any(gather_objects(validation is not None, group)):
         return None
-    wiring, width = network.wiring, network.readout.in_features
+    wiring = network.wiring
+    width = network.readout.in_features
     with failing_together(group):
         inputs, targets, lengths = _checks.validation(
             ([], []) if validation is None else validation
@@ -225,7 +231,8 @@ def _check_feedback(
     network: Network, data: TrainingData, statistics: Statistics, group: Group
 ) -> None:
     """Validation is scored with the true previous outputs, which `predict` will not have."""
-    wiring, readout = network.wiring, network.readout
+    wiring = network.wiring
+    readout = network.readout
     if not wiring.uses_previous:
         return
     squares = predict.free_running_squares(Network(wiring, readout), data)

@@ -11,12 +11,26 @@ from diagres._warnings import DataWarning, DivergenceWarning, SaturationWarning,
 from diagres.readouts.notes import Notes
 from diagres.reservoirs import Reservoir
 
-_SAMPLE_SEQUENCES, _SAMPLE_STEPS = 4, 96
+# The checks look at a sample of the data, which is small enough to cost a fit nothing.
+_SAMPLE_SEQUENCES = 4
+_SAMPLE_STEPS = 96
+
 _SATURATED = 0.99  # |tanh|; its slope is 0.02 here
-_MOST = 0.75
+_MOST = 0.75  # of the units, beyond which saturation is worth a warning
+
 _RUN = 16  # equal steps that show two sequences to overlap
-_FEW_SAMPLES, _MAX_COPIES = 20, 1000  # steps a feature: distinct ones, and all that are searched
+_FEW_SAMPLES = 20  # distinct steps for each feature, below which too small an alpha does harm
+_MAX_COPIES = 1000  # steps for each feature, beyond which no search for copies is made
+
 _DIVERGED = 3  # times the data's range, beyond that range
+_MIN_RANGE_STEPS = 32  # fewer steps say little about the range
+# A constant series has no range, so a run may leave it by this share of its level, or this much.
+_RELATIVE_SLACK = 1e-3
+_ABSOLUTE_SLACK = 1e-12
+
+# Feedback has failed if a free run's error is above both of these.
+_TIMES_FORCED_ERROR = 10
+_SHARE_OF_DEVIATION = 0.05
 
 
 def warn_if_saturated(
@@ -62,7 +76,7 @@ def warn_if_repeated(data: TrainingData, features: int) -> None:
     def marks(block: Block) -> Tensor:
         """One number a step, which equal steps share."""
         values = torch.cat(
-            [own.read(block, torch.float64, torch.device("cpu")) for own in parts], -1
+            [part.read(block, torch.float64, torch.device("cpu")) for part in parts], -1
         )
         return (values * torch.arange(1, 1 + values.shape[-1], device="cpu").sqrt()).sum(-1)
 
@@ -84,20 +98,19 @@ def warn_if_diverging(outputs: Tensor, notes: Notes, seen: Tensor | None = None)
     """Compare a free run, (batch, steps, width), with the fitted targets and with rows ``seen``."""
     if not outputs.numel() or outputs.is_meta:
         return
-    outputs, rows = outputs.cpu(), [] if seen is None else [seen.cpu().double()]
+    outputs = outputs.cpu()
+    rows = [] if seen is None else [seen.cpu().double()]
     if notes.lowest and notes.highest:
         rows.append(torch.tensor([notes.lowest, notes.highest], dtype=torch.float64, device="cpu"))
     known = notes.steps + (0 if seen is None else len(seen))
     inside = outputs.isfinite()
-    if rows and known >= 32:  # fewer steps say little about the range
+    if rows and known >= _MIN_RANGE_STEPS:
         low, high = torch.cat(rows).aminmax(dim=0)
         # A trend may go on as it began, so the margin grows with the length of the run.
-        margin = (
-            _DIVERGED * (high - low) * (1 + outputs.shape[1] / known) + 1e-3 * high.abs() + 1e-12
-        )
-        inside &= (outputs >= (low - margin).to(outputs.dtype)) & (
-            outputs <= (high + margin).to(outputs.dtype)
-        )
+        growth = 1 + outputs.shape[1] / known
+        margin = _DIVERGED * (high - low) * growth + _RELATIVE_SLACK * high.abs() + _ABSOLUTE_SLACK
+        inside &= outputs >= (low - margin).to(outputs.dtype)
+        inside &= outputs <= (high + margin).to(outputs.dtype)
     if not inside.all():
         step = int(inside.all(2).all(0).int().argmin()) + 1
         warn(
@@ -109,7 +122,7 @@ def warn_if_diverging(outputs: Tensor, notes: Notes, seen: Tensor | None = None)
 
 def warn_if_feedback_fails(free: float, forced: float, deviation: float) -> None:
     """Compare the RMSE with the model's own previous outputs to that with the true ones."""
-    if not free <= max(10 * forced, 0.05 * deviation):
+    if not free <= max(_TIMES_FORCED_ERROR * forced, _SHARE_OF_DEVIATION * deviation):
         warn(
             DivergenceWarning,
             f"the validation RMSE is {forced:.2g} with the true previous outputs, which chose "

@@ -41,8 +41,8 @@ def check_same_on_all(parts: Iterable[Part], readout: Ridge, group: Group) -> No
     """Statistics of different reservoirs would merge into a readout that fits none of them."""
     if group is None:
         return
-    own = repr((readout.settings(), readout.weight.dtype))
-    if len(set(gather_objects(_digest([*parts, own], ignored=("backend",)), group))) > 1:
+    settings = repr((readout.settings(), readout.weight.dtype))
+    if len(set(gather_objects(_digest([*parts, settings], ignored=("backend",)), group))) > 1:
         raise ValueError("every process must hold the same model; give them one seed and settings")
 
 
@@ -52,10 +52,12 @@ def _digest(parts: Iterable[Part], ignored: Collection[str]) -> str:
         tensors: Iterable[object]
         if isinstance(part, Reservoir | FeatureMap):
             settings = {key: value for key, value in part.settings().items() if key not in ignored}
-            description, tensors = f"{type(part).__name__}{settings}", part.state_dict().values()
+            description = f"{type(part).__name__}{settings}"
+            tensors = part.state_dict().values()
         elif isinstance(part, nn.Module):  # its buffers may be running averages, which drift
             layers = [(type(layer).__name__, layer.extra_repr()) for layer in part.modules()]
-            description, tensors = repr(layers), part.parameters()
+            description = repr(layers)
+            tensors = part.parameters()
         else:
             description, tensors = ("", [part]) if isinstance(part, Tensor) else (repr(part), [])
         digest.update(description.encode())

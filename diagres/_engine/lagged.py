@@ -32,6 +32,10 @@ from diagres_kernels.layout import sent
 MAX_LAG_COLUMNS = 4096  # their Gram matrix takes 134 MB
 MIN_WORK = 1 << 28  # samples × units², below which QR on the states is quick anyway
 _MIN_EIGENVALUE = 1e-6  # of the lags' correlation matrix, which then keeps ten digits
+_MIN_SAMPLES_PER_COLUMN = 4  # with fewer, the lags' correlation matrix nears singularity by chance
+_FORGOTTEN = EPS / 8  # a response that has decayed to this is lost in rounding, with a margin
+_MIN_RADIUS = 1e-3  # keeps the logarithm finite for a reservoir with no memory
+_TYPICAL_STEPS = 4096  # enough for a mean that is near the true one
 
 
 @dataclass(frozen=True)
@@ -65,24 +69,32 @@ def plan(wiring: Wiring, data: TrainingData) -> Plan | None:
     reservoir = wiring.linear_reservoir
     if reservoir is None or reservoir.dtype != torch.float64 or data.has_gaps:
         return None
-    size, system = reservoir.hidden_size, reservoir._system()
-    if data.count * size**2 < MIN_WORK:
+    if data.count * reservoir.hidden_size**2 < MIN_WORK:
         return None
+    system = reservoir._system()
     radius = float(layout.unpack(system.eigenvalues, system.pairs).abs().max())
     if not radius < 1:
         return None
-    lags = 1 + math.ceil(math.log(EPS / 8) / math.log(max(radius, 1e-3)))
+    lags = 1 + math.ceil(math.log(_FORGOTTEN) / math.log(max(radius, _MIN_RADIUS)))
     head = lags if system.has_bias or bool(data.initial.any()) else 0
     found = Plan(wiring, data, system, lags, head)
-    count = int((data.inputs.lengths - found.first_step).clamp(min=0).sum())
-    cost = found.columns**2 * (found.columns / 3 + size + 4 * len(data.inputs))
-    is_worthwhile = 4 * found.columns < count and cost < count * size**2
-    return found if found.columns <= MAX_LAG_COLUMNS and is_worthwhile else None
+    return found if found.columns <= MAX_LAG_COLUMNS and _is_worthwhile(found) else None
+
+
+def _is_worthwhile(plan: Plan) -> bool:
+    """Compare the multiply-adds on the lags' Gram matrix with those of QR on the states."""
+    lengths = plan.data.inputs.lengths
+    samples = int((lengths - plan.first_step).clamp(min=0).sum())
+    units = plan.wiring.reservoir.hidden_size
+    # Its Cholesky factor, that factor times K, and each sequence's edge terms.
+    cost = plan.columns**2 * (plan.columns / 3 + units + 4 * len(lengths))
+    return samples > _MIN_SAMPLES_PER_COLUMN * plan.columns and cost < samples * units**2
 
 
 def summarise(plan: Plan) -> tuple[Statistics, Tensor] | None:
     """Return the factor and the final states, or None if the lags are too nearly dependent."""
-    shift, (responses, fixed_point) = _typical_values(plan), _responses(plan)
+    shift = _typical_values(plan)
+    responses, fixed_point = _responses(plan)
     count, mean, cross, gram = _correlate(plan, shift)
     if (upper := _factorise(gram)) is None:
         return None
@@ -106,7 +118,8 @@ def summarise(plan: Plan) -> tuple[Statistics, Tensor] | None:
     ]
     factor = Factor(count, torch.cat(means), root).compressed()
 
-    data, width = plan.data, root.shape[1] - plan.wiring.output_size
+    data = plan.data
+    width = root.shape[1] - plan.wiring.output_size
     final = _final_states(plan, responses, fixed_point)
     if not plan.head:
         return factor, final
@@ -122,7 +135,8 @@ def summarise(plan: Plan) -> tuple[Statistics, Tensor] | None:
 
 def _windows(plan: Plan, shift: tuple[Tensor, Tensor]) -> Iterator[_Window]:
     """The fitted blocks, less ``shift``. Each reads its own history, so nothing is carried."""
-    data, inputs = plan.data, plan.wiring.reservoir.input_size
+    data = plan.data
+    inputs = plan.wiring.reservoir.input_size
     rows = max(8 * plan.lags, block_rows(16 * (inputs + len(shift[1])), data.initial.device))
     sequences = max(1, rows // (2 * plan.lags))
     for block in data.inputs.blocks(rows, plan.first_step, sequences):
@@ -134,7 +148,8 @@ def _windows(plan: Plan, shift: tuple[Tensor, Tensor]) -> Iterator[_Window]:
 
 def _read(plan: Plan, block: Block, history: int) -> tuple[Tensor, Tensor]:
     """Return the drive with ``history`` earlier steps (zero before time 0), and the others."""
-    wiring, data = plan.wiring, plan.data
+    wiring = plan.wiring
+    data = plan.data
     earlier = min(block.start, history + 1)  # the extra step gives the first previous output
     wider = Block(
         block.indices, block.start - earlier, block.steps + earlier, block.lengths + earlier
@@ -149,7 +164,7 @@ def _read(plan: Plan, block: Block, history: int) -> tuple[Tensor, Tensor]:
 def _typical_values(plan: Plan) -> tuple[Tensor, Tensor]:
     """The means of the drive and the others in one stretch, so that centring costs no digits."""
     longest = plan.data.inputs.lengths.argmax()[None]
-    steps = min(4096, int(plan.data.inputs.lengths[longest]) - plan.first_step)
+    steps = min(_TYPICAL_STEPS, int(plan.data.inputs.lengths[longest]) - plan.first_step)
     drive, others = _read(
         plan, Block(longest, plan.first_step, steps, torch.full_like(longest, steps)), 0
     )
@@ -161,8 +176,11 @@ def _correlate(plan: Plan, shift: tuple[Tensor, Tensor]) -> tuple[int, Tensor, T
 
     U's columns are ordered by lag, then input.
     """
-    lags, inputs, size = plan.lags, len(shift[0]), plan.columns
-    gram, count = shift[0].new_zeros(size, size), 0
+    lags = plan.lags
+    inputs = len(shift[0])
+    size = plan.columns
+    gram = shift[0].new_zeros(size, size)
+    count = 0
     products = shift[0].new_zeros(size, inputs + len(shift[1]) + 1)
     sums = torch.zeros_like(shift[1])
     for window in _windows(plan, shift):
@@ -170,17 +188,17 @@ def _correlate(plan: Plan, shift: tuple[Tensor, Tensor]) -> tuple[int, Tensor, T
         products += _lagged_products(
             window.drive, torch.cat([now, window.others, window.valid], -1)
         )
-        count, sums = count + int(window.lengths.sum()), sums + window.others.sum((0, 1))
+        count = count + int(window.lengths.sum())
+        sums = sums + window.others.sum((0, 1))
         # One more lag on both sides moves the window a step back: it gains a row, and loses one.
         before = torch.arange(lags - 2, -1, -1, device=gram.device)
         rows = torch.arange(len(now), device=gram.device)[:, None]
         gained = window.drive[:, before].flatten(1)
         lost = window.drive[rows, sent(window.lengths, gram.device)[:, None] + before].flatten(1)
         gram[inputs:, inputs:].addmm_(torch.cat([gained, lost]).T, torch.cat([gained, -lost]))
-    gram[:, :inputs], gram[:inputs] = products[:, :inputs], products[:, :inputs].T
-    blocks = gram.unflatten(0, (lags, inputs))
-    for lag in range(1, lags):
-        blocks[lag, :, inputs:] += blocks[lag - 1, :, :-inputs]
+    gram[:, :inputs] = products[:, :inputs]
+    gram[:inputs] = products[:, :inputs].T
+    gram = _sum_along_diagonals(gram, inputs)
     mean = products[:, -1] / count
     return (
         count,
@@ -190,15 +208,32 @@ def _correlate(plan: Plan, shift: tuple[Tensor, Tensor]) -> tuple[int, Tensor, T
     )
 
 
+def _sum_along_diagonals(matrix: Tensor, stride: int) -> Tensor:
+    """Accumulate ``matrix[i, j] += matrix[i - stride, j - stride]``, in a symmetric matrix."""
+    size = len(matrix)
+    if matrix.is_cpu:  # in place and row by row, which suits the cache
+        for row in range(stride, size, stride):
+            matrix[row : row + stride, stride:] += matrix[row - stride : row, :-stride]
+        return matrix
+    # Entries that follow each other on a diagonal are stride·(size + 1) apart in memory, so rows of
+    # that length make it a column. One that runs off the right edge spoils only the lower triangle.
+    flat = torch.nn.functional.pad(matrix.flatten(), (0, size))
+    flat.view(-1, stride * (size + 1)).cumsum_(0)
+    upper = flat[:-size].view(size, size).triu_()
+    return upper.add_(upper.triu(1).T)
+
+
 def _factorise(gram: Tensor) -> Tensor | None:
     """Overwrite the Gram matrix with its Cholesky factor, if that is well conditioned."""
-    squares, failed = gram.diagonal().clone(), gram.new_zeros((), dtype=torch.int32)
+    squares = gram.diagonal().clone()
+    failed = gram.new_zeros((), dtype=torch.int32)
     torch.linalg.cholesky_ex(gram.T, out=(gram.T, failed))  # column-major, so it needs no copy
     if failed:
         return None
     # Inverse iteration finds the smallest eigenvalue of the correlation matrix, near enough.
     vector = torch.arange(len(gram), dtype=gram.dtype, device=gram.device).square().sin()[:, None]
-    scale, upper = squares.sqrt()[:, None], gram
+    scale = squares.sqrt()[:, None]
+    upper = gram
     for _ in range(4):
         half = torch.linalg.solve_triangular(upper.T, scale * vector / vector.norm(), upper=False)
         vector = scale * torch.linalg.solve_triangular(upper, half, upper=True)
@@ -210,7 +245,8 @@ def _residual(
 ) -> tuple[Moments, Tensor]:
     """Return the moments of ``others - U @ coefficients``, and its centred products with U."""
     taps = rearrange(coefficients, "(lag input) column -> lag input column", lag=plan.lags)
-    moments, products = None, torch.zeros_like(coefficients)
+    moments = None
+    products = torch.zeros_like(coefficients)
     for window in _windows(plan, shift):
         size = _fft_size(window.drive.shape[1])
         spectra = torch.fft.rfft(window.drive, size, 1), torch.fft.rfft(taps, size, 0)
@@ -225,7 +261,8 @@ def _residual(
 
 def _lagged_products(drive: Tensor, values: Tensor) -> Tensor:
     """``Σ drive[t - lag]ᵀ values[t]`` for every lag that the drive's history allows."""
-    size, lags = _fft_size(drive.shape[1]), drive.shape[1] - values.shape[1] + 1
+    size = _fft_size(drive.shape[1])
+    lags = drive.shape[1] - values.shape[1] + 1
     first, second = (torch.fft.rfft(part.mT, size) for part in (drive, values))
     spectrum = (first[:, :, None] * second.conj()[:, None]).sum(0)
     products = torch.fft.irfft(spectrum, size)[..., :lags].flip(-1)
@@ -241,7 +278,8 @@ def _fft_size(length: int) -> int:
 def _responses(plan: Plan) -> tuple[Tensor, Tensor]:
     """Return K, and the constant that the bias adds to the states."""
     eigenvalues, weight, pairs, has_bias = plan.system
-    modes, gains = layout.unpack(eigenvalues, pairs), layout.unpack(weight, pairs)
+    modes = layout.unpack(eigenvalues, pairs)
+    gains = layout.unpack(weight, pairs)
     powers = torch.cat([torch.ones_like(modes)[None], modes.expand(plan.lags - 1, -1)]).cumprod(0)
     inputs = plan.wiring.reservoir.input_size
     responses = einsum(powers, gains[:inputs], "lag mode, input mode -> lag input mode").flatten(
@@ -252,16 +290,18 @@ def _responses(plan: Plan) -> tuple[Tensor, Tensor]:
 
 
 def _final_states(plan: Plan, responses: Tensor, fixed_point: Tensor) -> Tensor:
-    data, finals = plan.data, plan.data.initial.clone()
-    for index, length in enumerate(data.inputs.lengths.tolist()):
-        if length:
-            last = Block(
-                torch.tensor([index], device="cpu"),
-                length - 1,
-                1,
-                torch.ones_like(data.inputs.lengths[:1]),
-            )
-            drive, _ = _read(plan, last, plan.lags - 1)
-            state = drive[0].flip(0).flatten() @ responses + fixed_point
-            finals[index] = torch.cat([state, data.read(last)[1][0, 0]])[: finals.shape[1]]
+    """Each state is the last ``lags`` inputs times K. Sequences of one length go together."""
+    data = plan.data
+    lengths = data.inputs.lengths
+    finals = data.initial.clone()
+    at_once = block_rows(plan.columns + plan.lags * data.targets.width, finals.device)
+    for length in lengths[lengths > 0].unique().tolist():
+        for indices in (lengths == length).nonzero()[:, 0].split(at_once):
+            last_step = Block(indices, length - 1, 1, torch.ones_like(indices))
+            drive, _ = _read(plan, last_step, plan.lags - 1)
+            states = drive.flip(1).flatten(1) @ responses + fixed_point
+            if plan.wiring.uses_previous:
+                _, targets = data.read(last_step)
+                states = torch.cat([states, targets[:, 0]], 1)
+            finals[last_step.on(finals.device)] = states
     return finals

@@ -10,11 +10,12 @@ from diagres._engine import compiled
 from diagres._engine.identity import Part, source_digest
 from diagres._engine.scaling import Scaling, Standardizer
 from diagres._engine.wiring import Wiring
-from diagres._modules import is_customised
+from diagres._modules import is_customised, must_call_forward
 from diagres._precision import full_precision
 from diagres.ops.lengths import Lengths, checked_lengths, valid_steps
 from diagres.ops.stepping import over_time
 from diagres.readouts.ridge import Ridge
+from diagres.reservoirs import Reservoir
 
 if TYPE_CHECKING:
     from diagres_kernels.cpu.loop import Loop
@@ -25,7 +26,10 @@ _NO_SCALING = Scaling()
 
 
 class Network(NamedTuple):
-    """``custom_forward`` and ``custom_step`` are a user's own, which every loop must then call."""
+    """``custom_forward`` and ``custom_step`` are a user's own, which every loop must then call.
+
+    `forward` and `step` are the model's arithmetic without them, which they may build on.
+    """
 
     wiring: Wiring
     readout: Ridge
@@ -60,7 +64,8 @@ class Network(NamedTuple):
         self, inputs: Tensor, state: Tensor, lengths: Lengths | None, teacher: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         """Run a batch, (batch, time, input_size); return the outputs and the final states."""
-        wiring, (batch, steps, _) = self.wiring, inputs.shape
+        wiring = self.wiring
+        batch, steps, _ = inputs.shape
         if lengths is not None:
             lengths = checked_lengths(lengths, batch, steps, inputs.device)
             padding = ~valid_steps(lengths, steps)[..., None]
@@ -72,7 +77,8 @@ class Network(NamedTuple):
         if is_free and model is None:
             outputs, final = self.run_freely(inputs, state, lengths)
         else:
-            scaling, dtype = self.scaling, wiring.reservoir.dtype
+            scaling = self.scaling
+            dtype = wiring.reservoir.dtype
             inputs = scaling.inputs.to_standard(inputs, dtype)
             if model is not None:
                 outputs, final = compiled.free_run(model, state, inputs, lengths)
@@ -91,7 +97,8 @@ class Network(NamedTuple):
 
     def step(self, input_t: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         if self.standardizer is not None:
-            inner, scaling = self._replace(standardizer=None), self.scaling
+            inner = self._replace(standardizer=None)
+            scaling = self.scaling
             output, state = inner.step(scaling.inputs.to_standard(input_t, state.dtype), state)
             return scaling.targets.to_user(output), state
         if state.is_cpu and (model := self.compiled_model(state, input_t)):
@@ -99,13 +106,26 @@ class Network(NamedTuple):
         with full_precision(state.device):
             return self._step_in_torch(input_t, state)
 
+    def step_by_calling(self, input_t: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        """Take a step as the user's ``forward`` takes it, on a batch of one step."""
+        assert self.custom_forward is not None
+        inputs, states = torch.atleast_2d(input_t, state)
+        outputs, final = self.custom_forward(inputs[:, None], states, None, None)
+        return (outputs[:, 0], final) if state.ndim == 2 else (outputs[0, 0], final[0])
+
     def _step_in_torch(self, input_t: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        wiring, reservoir = self.wiring, self.wiring.reservoir
-        own, previous = state[..., : reservoir.state_size], state[..., reservoir.state_size :]
-        own = reservoir.step(wiring.drive(input_t, previous), own)
-        columns = wiring.columns(own[..., : reservoir.hidden_size], input_t, previous)
-        output = wiring.outputs(input_t, self.readout(columns))
-        return output, torch.cat([own, output], -1) if wiring.uses_previous else own
+        wiring = self.wiring
+        reservoir = wiring.reservoir
+        carried = state[..., : reservoir.state_size]
+        previous = state[..., reservoir.state_size :]
+        drive = wiring.drive(input_t, previous)
+        if must_call_forward(reservoir, Reservoir, "step"):
+            states, carried = reservoir._step_by_calling(drive, carried)
+        else:
+            carried = reservoir.step(drive, carried)
+            states = carried[..., : reservoir.hidden_size]
+        output = wiring.outputs(input_t, self.readout(wiring.columns(states, input_t, previous)))
+        return output, torch.cat([carried, output], -1) if wiring.uses_previous else carried
 
     def run_freely(
         self, inputs: Tensor, state: Tensor, lengths: Tensor | None

@@ -43,15 +43,14 @@ class Pooling:
         is_finite = torch.ones((), dtype=torch.bool, device=reservoir.device)
 
         def advance(pooled: Tensor, block: Block, state: Tensor) -> tuple[Tensor, Tensor]:
-            inputs, rows = (
-                data.read(block, reservoir.dtype, reservoir.device),
-                block.on(state.device),
-            )
+            inputs = data.read(block, reservoir.dtype, reservoir.device)
+            rows = block.on(state.device)
             is_finite.logical_and_(inputs.isfinite().all())
             total, peak, last, final = self._of_block(inputs, state, block.lengths)
             totals, peaks, lasts = pooled
             totals[rows] += total
-            peaks[rows], lasts[rows] = peaks[rows].maximum(peak), last.to(lasts.dtype)
+            peaks[rows] = peaks[rows].maximum(peak)
+            lasts[rows] = last.to(lasts.dtype)
             return pooled, final
 
         empty = initial.new_zeros(3, len(data), self.width, dtype=widest_dtype(reservoir.device))

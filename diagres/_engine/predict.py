@@ -34,7 +34,8 @@ def predict(
     prefix: Data | None,
 ) -> tuple[Tensor | list[Tensor], Tensor]:
     """Return the outputs, in the form of the inputs, and the final state."""
-    wiring, names = network.wiring, network.readout._notes.input_names
+    wiring = network.wiring
+    names = network.readout._notes.input_names
     parts = [wiring.input_sequences("inputs", inputs, lengths, names)]
     if prefix is not None:
         parts.insert(0, wiring.input_sequences("prefix", prefix, None, names))
@@ -72,8 +73,10 @@ def run(
     units: Units | None = None,
 ) -> Run:
     """Run block by block, and store the outputs in ``units``."""
-    wiring, units = network.wiring, units or Units()
-    dtype, device = wiring.reservoir.dtype, wiring.reservoir.device
+    wiring = network.wiring
+    units = units or Units()
+    dtype = wiring.reservoir.dtype
+    device = wiring.reservoir.device
     initial = starting_states(wiring.reservoir, (len(inputs), wiring.state_size), state)
     linear = wiring.linear_reservoir if network.is_plain and not wiring.uses_previous else None
     forward = network.custom_forward or network.forward
@@ -132,7 +135,8 @@ def _without_states(
     columns = reservoir.hidden_size + wiring.direct_size
     readout, bias = network.readout._check_weights(columns, wiring.output_size)
     eigenvalues, weight, pairs, _ = system
-    inputs, state = inputs.to(weight.dtype), state.to(weight.dtype)
+    inputs = inputs.to(weight.dtype)
+    state = state.to(weight.dtype)
     from_states, from_inputs, _ = wiring.split_weight(readout.to(weight.dtype))
     read_out = reduction(
         "read_out", reservoir.backend, state.device, len(weight) + wiring.output_size

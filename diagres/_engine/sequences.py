@@ -13,7 +13,7 @@ from torch.nn.utils.rnn import pad_sequence
 from diagres import _checks
 from diagres._arrays import Names, by_name, column_names, real_array, real_tensor
 from diagres._engine.scaling import Units
-from diagres._precision import widest_dtype
+from diagres._precision import converted, widest_dtype
 from diagres._types import Array, Data
 from diagres._warnings import DataWarning, warn
 from diagres.ops.lengths import Lengths, checked_lengths, valid_steps
@@ -23,6 +23,9 @@ from diagres_kernels.layout import sent
 BLOCK_ELEMENTS = 1 << 21  # states held at once: 16 MB in float64
 DEVICE_ELEMENTS = 1 << 27  # enough to fill a GPU, and to make each launch worth its cost
 _MIN_BLOCK_STEPS = 32
+# On a device, up to this many sequences are copied one by one. More are gathered or scattered
+# together, which takes about this many launches.
+_FEW_SEQUENCES = 4
 
 
 class Block(NamedTuple):
@@ -60,11 +63,15 @@ class Sequences:
         hint: str = "",
     ) -> None:
         """Data frames give their columns ``names``. ``hint`` ends the error for a wrong shape."""
-        self.name, self.width, self.units, self._hint = name, width, Units(), hint
-        data = _unboxed(data)
+        self.name = name
+        self.width = width
+        self.units = Units()
+        self._hint = hint
+        data = unboxed(data)
         self.is_list = _is_list_of_sequences(data, width)
         first = data[0] if self.is_list and isinstance(data, Sequence) and data else data
         self.names = list(names) if names else column_names(first)
+        self._joined: Tensor | None = None  # the tensor that a list of results are views of
         self.items: Any  # a list of arrays (time, width), or one array (batch, time, width)
         if self.is_list and isinstance(data, Sequence):
             if lengths is not None:
@@ -130,9 +137,7 @@ class Sequences:
         exact = dtype if self.units.mean is None else self.units.mean.dtype
         if self.is_list:
             parts = [real_tensor(self.name, self.items[i][window]) for i in block.indices.tolist()]
-            home = parts[0].device  # so that a list on the host is sent in one piece
-            wide = exact if widest_dtype(home) == torch.float64 else torch.float32
-            values = pad_sequence([part.to(home, wide) for part in parts], batch_first=True)
+            values = _padded(parts, exact)
         else:
             values = real_tensor(self.name, self._rows_of(block, window))
         scaled_on = device if self.units.mean is None else self.units.mean.device
@@ -190,11 +195,17 @@ class Sequences:
         _checks.fits_in_memory("the result", size, "process the data in parts", device)
         flat = torch.zeros(steps, width, dtype=dtype, device=device)
         if self.is_list:
-            return Sequences("result", list(flat.split(self.lengths.tolist())), width)
+            result = Sequences("result", list(flat.split(self.lengths.tolist())), width)
+            result._joined = flat
+            return result
         padded = flat.view(*self.items.shape[:2], width)
         return Sequences("result", padded[0] if self.is_single else padded, width)
 
     def write(self, block: Block, values: Tensor) -> None:
+        """Store a block's results, (sequences, steps, width), in sequences that `like` made."""
+        if self._joined is not None and not self._joined.is_cpu and len(values) > _FEW_SEQUENCES:
+            self._scatter(self._joined, block, values)
+            return
         if self.is_list:
             rows = zip(block.indices.tolist(), block.lengths.tolist(), values, strict=True)
             for index, length, row in rows:
@@ -207,6 +218,14 @@ class Sequences:
 
     def unwrap(self) -> Tensor | list[Tensor]:
         return self.items[0] if self.is_single else self.items
+
+    def _scatter(self, joined: Tensor, block: Block, values: Tensor) -> None:
+        """Write all of a block's sequences at once. The host knows where each step belongs."""
+        sequence, step = valid_steps(block.lengths, block.steps).nonzero().T
+        starts = self.lengths.cumsum(0) - self.lengths
+        places = starts[block.indices][sequence] + block.start + step
+        sequence, step, places = sent(torch.stack([sequence, step, places]), joined.device)
+        joined[places] = values[sequence, step].to(joined.dtype)
 
     def _rows_of(self, block: Block, window: slice) -> Tensor | np.ndarray:
         if isinstance(self.items, Tensor):
@@ -234,13 +253,17 @@ class Sequences:
 
 def cases(name: str, data: Data, width: int | None = None, lengths: Any = None) -> Sequences:
     """Read one sequence for each case: (cases, time), (cases, time, width), or a list of them."""
-    data = _unboxed(data)
+    data = unboxed(data)
     if isinstance(data, list | tuple):
-        items = [real_array(f"{name}[{i}]", item) for i, item in enumerate(data)]
-        data, shape = items, (len(items), *items[0].shape) if items else (0,)
+        names = column_names(data[0]) if data else None
+        frames = [by_name(f"{name}[{i}]", item, names) for i, item in enumerate(data)]
+        items = [real_array(f"{name}[{i}]", item) for i, item in enumerate(frames)]
+        data = items
+        shape = (len(items), *items[0].shape) if items else (0,)
     else:
         array = real_array(name, data)
-        data, shape = array[..., None] if array.ndim == 2 else array, tuple(array.shape)
+        data = array[..., None] if array.ndim == 2 else array
+        shape = tuple(array.shape)
     if len(shape) not in (2, 3) or not shape[0]:
         raise ValueError(
             f"{name} must have shape (cases, time) or (cases, time, channels), or be a list of "
@@ -255,7 +278,7 @@ def starting_states(reservoir: Reservoir, shape: tuple[int, int], state: Array |
     """Check a user's state, and give it the reservoir's dtype and device; zero by default."""
     if state is None:
         return torch.zeros(shape[1], dtype=reservoir.dtype, device=reservoir.device).expand(shape)
-    state = torch.as_tensor(state).detach().to(reservoir.device, reservoir.dtype)
+    state = converted(torch.as_tensor(state).detach(), reservoir.device, reservoir.dtype)
     if state.shape not in (shape, shape[1:]):
         raise ValueError(f"state must have shape {shape} or {shape[1:]}, got {tuple(state.shape)}")
     _checks.finite("state", state)
@@ -274,8 +297,30 @@ def block_rows(width: int, device: torch.device | None = None) -> int:
 def free_memory(device: torch.device) -> float:
     if device.type != "cuda":
         return 2e9
-    spare = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    return torch.cuda.mem_get_info(device)[0] + spare
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + cached
+
+
+def _padded(parts: list[Tensor], dtype: torch.dtype) -> Tensor:
+    """Stack a block's sequences where the first one is, so that the host sends a single piece.
+
+    What stands in the padding is left to the caller.
+    """
+    home = parts[0].device
+    dtype = dtype if widest_dtype(home) == torch.float64 else torch.float32
+    is_uniform = len({(part.device, part.dtype) for part in parts}) == 1
+    if home.type == "cpu" or len(parts) <= _FEW_SEQUENCES or not is_uniform:
+        return pad_sequence([converted(part, home, dtype) for part in parts], batch_first=True)
+    return _gathered(parts).to(dtype)
+
+
+def _gathered(parts: list[Tensor]) -> Tensor:
+    """`pad_sequence` in a fixed number of launches. The padding holds other sequences' steps."""
+    joined = torch.cat(parts)
+    sizes = torch.tensor([len(part) for part in parts], device="cpu")
+    starts = sent(sizes.cumsum(0) - sizes, joined.device)
+    places = starts[:, None] + torch.arange(int(sizes.max()), device=joined.device)
+    return joined[places.clamp(max=len(joined) - 1)]
 
 
 def _is_list_of_sequences(data: Data, width: int) -> bool:
@@ -291,7 +336,7 @@ def _is_list_of_sequences(data: Data, width: int) -> bool:
     return getattr(first, "ndim", 0) > 0
 
 
-def _unboxed(data: Data) -> Data:
+def unboxed(data: Data) -> Data:
     """An object array or a pandas Series may hold sequences of different lengths."""
     if getattr(data, "dtype", None) == np.dtype(object) and getattr(data, "ndim", 0) == 1:
         items = list(np.asarray(data))

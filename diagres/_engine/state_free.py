@@ -49,7 +49,8 @@ def final_states(wiring: Wiring, data: TrainingData) -> Tensor:
 def _scan(wiring: Wiring, data: TrainingData, *, summed: bool) -> tuple[Statistics | None, Tensor]:
     reservoir = wiring.reservoir
     assert isinstance(reservoir, DiagonalReservoir)
-    system, size = reservoir._system(torch.float64), reservoir.state_size
+    system = reservoir._system(torch.float64)
+    size = reservoir.state_size
 
     def add_block(
         total: Statistics | None, block: Block, state: Tensor
@@ -102,8 +103,11 @@ def window_moments(
     Everything is float64. ``inputs`` and ``columns`` are (batch, time, ...) and finite.
     """
     eigenvalues, _, pairs, _ = system
-    modes, weight = layout.unpack(eigenvalues, pairs), system.weight[: inputs.shape[-1]]
-    size, count, lengths = len(weight), int(lengths.sum()), sent(lengths, inputs.device)
+    modes = layout.unpack(eigenvalues, pairs)
+    weight = system.weight[: inputs.shape[-1]]
+    size = len(weight)
+    count = int(lengths.sum())
+    lengths = sent(lengths, inputs.device)
 
     # Work around the fixed point of the mean input. That removes the bias, and keeps the digits
     # that a large mean would take when the sums are centred.
@@ -142,7 +146,8 @@ def window_moments(
 
 def _solve(modes: Tensor, pairs: int, left: Tensor, right: Tensor) -> Tensor:
     """Solve ``G - Aᵀ G A = leftᵀ right`` in the packed layout."""
-    left, right = layout.unpack(left, pairs), layout.unpack(right, pairs)
+    left = layout.unpack(left, pairs)
+    right = layout.unpack(right, pairs)
     plain = (left.T @ right).div_(1 - modes[:, None] * modes)  # Σ hᵢ hⱼ
     hermitian = (left.mH @ right).div_(1 - modes[:, None].conj() * modes)  # Σ conj(hᵢ) hⱼ
     by_re = layout.pack((plain + hermitian) / 2, pairs)  # Σ Re(hᵢ) hⱼ

@@ -37,7 +37,8 @@ class Survey(NamedTuple):
         )
 
     def merged(self, other: "Survey") -> "Survey":
-        present, gap = self.present + other.present, other.mean - self.mean
+        present = self.present + other.present
+        gap = other.mean - self.mean
         shift = gap * other.present / present.clamp(min=1)
         return Survey(
             present,

@@ -7,6 +7,7 @@ import torch
 from diagres._engine import state_free
 from diagres._engine.training import TrainingData
 from diagres._engine.wiring import Wiring
+from diagres._modules import has_hooks
 from diagres.readouts.distributed import Group, failing_together, gather_objects, gather_tensors
 from diagres.reservoirs import DiagonalReservoir
 from diagres_kernels import layout
@@ -26,9 +27,12 @@ def continue_previous_pieces(wiring: Wiring, data: TrainingData, group: Group) -
             )
         if len(data.inputs) != 1:
             raise ValueError(f"split='time' needs one sequence a process, got {len(data.inputs)}")
+        if has_hooks(reservoir):  # the scan reads the weights, which pruning sets only in a call
+            reservoir(data.initial.new_zeros(1, 1, reservoir.input_size))
         summary = state_free.final_states(wiring, data)
     lengths = gather_objects(int(data.inputs.lengths[0]), group)
-    rank, size = torch.distributed.get_rank(group), reservoir.state_size
+    rank = torch.distributed.get_rank(group)
+    size = reservoir.state_size
     eigenvalues, weight, pairs, _ = reservoir._system(torch.float64)
 
     state = torch.zeros_like(summary)

@@ -19,6 +19,7 @@ from diagres.readouts.distributed import Group, gather_objects
 from diagres.readouts.notes import Notes
 
 _MAX_NARROW_ROWS = 1 << 18
+_MIN_COMPARED_STEPS = 16  # to tell whether the targets are the next inputs
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,7 +49,8 @@ class TrainingData:
 
     def read(self, block: Block) -> tuple[Tensor, Tensor]:
         """Return the inputs in the model's dtype, and the targets in float64."""
-        dtype, device = self.initial.dtype, self.initial.device
+        dtype = self.initial.dtype
+        device = self.initial.device
         inputs = self.inputs.read(block, dtype, device)
         return inputs, self.targets.read(block, torch.float64, device)
 
@@ -61,7 +63,8 @@ class TrainingData:
         return Scaling(inputs, inputs if wiring.increment else targets)  # which adds the two
 
     def scaled(self, scaling: Scaling) -> "TrainingData":
-        inputs, targets = self.inputs.scaled(scaling.inputs), self.targets.scaled(scaling.targets)
+        inputs = self.inputs.scaled(scaling.inputs)
+        targets = self.targets.scaled(scaling.targets)
         return replace(self, inputs=inputs, targets=targets)
 
     def notes(self) -> Notes:
@@ -69,7 +72,7 @@ class TrainingData:
         if not targets.present.all():
             return Notes()
         miss = torch.hypot(misses.deviation, misses.mean)
-        is_known = len(miss) and misses.present.min() >= 16
+        is_known = len(miss) and misses.present.min() >= _MIN_COMPARED_STEPS
         return Notes(
             input_names=self.inputs.names,
             target_names=self.targets.names,
@@ -114,10 +117,25 @@ def training_data(
 
 def checked(wiring: Wiring, data: TrainingData) -> TrainingData:
     """Survey everything once, so that bad values are found before the costly work."""
-    device, outputs = data.initial.device, data.targets.width
+    surveys, last_gap = _survey(data)
+    if (surveys[0].present < data.inputs.lengths.sum()).any():
+        raise ValueError(f"{data.inputs.name} must be finite, got nan")
+    for part, described in zip((data.inputs, data.targets), surveys, strict=False):
+        extremes = torch.stack([described.lowest, described.highest])[:, described.present > 0]
+        _checks.finite(part.name, extremes, allow_nan=part is data.targets)
+    if last_gap >= 0 and wiring.uses_previous:
+        raise ValueError("targets must have no NaN when they are fed back, got nan")
+    return replace(data, last_gap=last_gap, surveys=tuple(surveys))
+
+
+def _survey(data: TrainingData) -> tuple[list[Survey], int]:
+    """Return what `TrainingData` keeps as ``surveys`` and as ``last_gap``."""
+    device = data.initial.device
+    outputs = data.targets.width
     compared = outputs if data.inputs.width >= outputs else 0
     widths = (data.inputs.width, outputs, compared)
-    survey, last_gap = Survey.empty(sum(widths), device), torch.full((), -1, device=device)
+    survey = Survey.empty(sum(widths), device)
+    last_gap = torch.full((), -1, device=device)
     for block in data.inputs.blocks(data.narrow_rows):
         x, y = (part.read(block, torch.float64, device) for part in (data.inputs, data.targets))
         steps = torch.arange(block.start, block.start + block.steps, device=device)
@@ -129,13 +147,4 @@ def checked(wiring: Wiring, data: TrainingData) -> TrainingData:
         misses[:, :-1] -= columns[:, 1:, :compared]
         misses[:, -1] = torch.nan
         survey = survey.merged(Survey.from_columns(columns.flatten(0, 1).T.contiguous()))
-
-    surveys, gap = survey.split(*widths), int(last_gap)
-    if (surveys[0].present < data.inputs.lengths.sum()).any():
-        raise ValueError(f"{data.inputs.name} must be finite, got nan")
-    for part, described in zip((data.inputs, data.targets), surveys, strict=False):
-        extremes = torch.stack([described.lowest, described.highest])[:, described.present > 0]
-        _checks.finite(part.name, extremes, allow_nan=part is data.targets)
-    if gap >= 0 and wiring.uses_previous:
-        raise ValueError("targets must have no NaN when they are fed back, got nan")
-    return replace(data, last_gap=gap, surveys=tuple(surveys))
+    return survey.split(*widths), int(last_gap)

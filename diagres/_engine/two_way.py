@@ -23,12 +23,14 @@ def two_way_states(data: Sequences, eigenvalues: Tensor, backend: str) -> Iterat
 
     A first pass from the end keeps only the backward state at the edge of each block.
     """
-    width, channels = len(eigenvalues), data.width
+    width = len(eigenvalues)
+    channels = data.width
     weight = eigenvalues.new_zeros(2, width)
     weight[0, : width // 2 : 2] = weight[1, width // 2 :: 2] = 1
 
     def scan(drive: Tensor, state: Tensor | None, reverse: bool) -> Tensor:
-        flat, start = drive.flatten(0, 1), None if state is None else state.flatten(0, 1)
+        flat = drive.flatten(0, 1)
+        start = None if state is None else state.flatten(0, 1)
         states = packed_scan(eigenvalues, flat, weight, start, width // 2, reverse, backend)
         return states.unflatten(0, drive.shape[:2])
 
@@ -49,7 +51,8 @@ def two_way_states(data: Sequences, eigenvalues: Tensor, backend: str) -> Iterat
 
 def _groups(data: Sequences, rows: int) -> Iterator[list[Block]]:
     """Blocks of whole sequences of like length, or the blocks of one long sequence."""
-    order, done = data.lengths.argsort(descending=True, stable=True), 0
+    order = data.lengths.argsort(descending=True, stable=True)
+    done = 0
     while done < len(order):
         longest = int(data.lengths[order[done]])
         group = order[done : done + max(1, rows // longest)]

@@ -138,7 +138,8 @@ def lyapunov_exponent(
     reservoir = systems.in_float64(reservoir)
     drive = systems.series("inputs", inputs, reservoir.input_size, washout)
     direction = torch.from_numpy(generator(seed).standard_normal(reservoir.state_size))
-    state, growth = torch.zeros_like(direction), []
+    state = torch.zeros_like(direction)
+    growth = []
     for input_t in drive:
         distance = _PERTURBATION * max(1.0, float(state.norm()))
         before = torch.get_rng_state()

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from diagres import _checks
 from diagres._modules import generator
+from diagres._precision import converted
 from diagres.analysis import systems
 from diagres.analysis.poles import poles
 from diagres.models import ESN
@@ -134,7 +135,8 @@ def _exact(eigenvalues: Tensor, max_lag: int) -> Tensor:
     ill-conditioned step.
     """
     kernels = backends.load("cpu", eigenvalues.device)  # one short scan a pole: no op overhead
-    curve, signal = np.zeros(max_lag), np.zeros(max_lag, complex)
+    curve = np.zeros(max_lag)
+    signal = np.zeros(max_lag, complex)
     signal[0] = 1
     for value, packed in zip(eigenvalues.tolist(), torch.view_as_real(eigenvalues), strict=True):
         drive = torch.from_numpy(signal.view(float).reshape(1, max_lag, 2))
@@ -146,7 +148,8 @@ def _exact(eigenvalues: Tensor, max_lag: int) -> Tensor:
 
 
 def _empirical(model: ESN, samples: int | None, seed: int | None) -> Tensor:
-    reservoir, max_lag = model.reservoir, model.output_size
+    reservoir = model.reservoir
+    max_lag = model.output_size
     systems.check_one_input(reservoir)
     samples = max(5000, 10 * reservoir.hidden_size) if samples is None else samples
     washout = max(200, 2 * max_lag)
@@ -156,5 +159,5 @@ def _empirical(model: ESN, samples: int | None, seed: int | None) -> Tensor:
     _checks.fits_in_memory("the delayed inputs", 16 * steps * max_lag, "use fewer lags", copies=3)
     delayed = noise.unfold(1, max_lag, 1).flip(-1)
     model.fit(delayed[0, :, :1], delayed[0], washout, progress=False)
-    recalled = model.predict(delayed[1, :, :1]).to("cpu", torch.float64)
+    recalled = converted(model.predict(delayed[1, :, :1]), "cpu", torch.float64)
     return systems.squared_correlation(recalled[washout:], delayed[1, washout:]).nan_to_num(0)

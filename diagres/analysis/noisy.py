@@ -65,10 +65,8 @@ def predicted_error(
     noise = getattr(reservoir, "noise", 0.0) if noise is None else noise
     variance = _checks.number("noise", noise, above=True) ** 2
     quiet = DenseReservoir.from_weights(weight, source[None])
-    (a, r), (test_a, test_r) = (
-        _scaled(quiet, "train", train, washout),
-        _scaled(quiet, "test", test, washout),
-    )
+    a, r = _scaled(quiet, "train", train, washout)
+    test_a, test_r = _scaled(quiet, "test", test, washout)
     samples, units = a.shape
     if samples == units:
         raise ValueError(f"the error diverges with as many samples as units, got {units} of each")
@@ -102,9 +100,11 @@ def invariant_memory_curve(reservoir: Reservoir, max_lag: int, samples: int) -> 
         torch.Size([5])
     """
     weight, source, _ = systems.linear_system(reservoir)
-    units, identity = len(source), torch.ones_like(source).diag()
+    units = len(source)
+    identity = torch.ones_like(source).diag()
     _checks.integer("samples", samples, units + 1)
-    term, curve = torch.linalg.inv(systems.stationary_covariance(weight, identity)), []
+    term = torch.linalg.inv(systems.stationary_covariance(weight, identity))
+    curve = []
     for _ in range(_checks.integer("max_lag", max_lag)):
         curve.append(term.trace())
         term = weight @ term @ weight.T
@@ -128,10 +128,8 @@ def delay_kernel(inputs: Array, targets: Array, max_lag: int, alpha: float = 0.0
         2
     """
     needed = 2 * _checks.integer("max_lag", max_lag)
-    drive, goal = (
-        systems.series("inputs", inputs, 1, 0, needed),
-        systems.series("targets", targets, 1),
-    )
+    drive = systems.series("inputs", inputs, 1, 0, needed)
+    goal = systems.series("targets", targets, 1)
     return ridge_solve(drive[:, 0].unfold(0, max_lag, 1).flip(1), goal[max_lag - 1 :], alpha)[0][
         :, 0
     ]
@@ -171,7 +169,8 @@ def _scaled(reservoir: Reservoir, name: str, data: tuple[Array, Array], washout:
 
 
 def _for_invariant_weights(weight: Tensor, s0: Tensor, samples: int) -> tuple[Pair, Pair]:
-    c, identity = len(s0) / samples, s0.new_ones(samples).diag()
+    c = len(s0) / samples
+    identity = s0.new_ones(samples).diag()
     if c < 1:
         return (identity / (1 - c), (1 - c) * s0), (c / (1 - c) ** 3 * identity, c / (1 - c) * s0)
     values = torch.linalg.eigvalsh(s0)
@@ -213,7 +212,8 @@ def _by_fixed_point(weight: Tensor, s0: Tensor, samples: int) -> tuple[Pair, Pai
         return delta_time + over_time(r_units.inverse())
 
     r_units = _iterate(lambda r: delta_units + over_units(r_time(r).inverse()), s0)
-    units_inverse, time_inverse = r_units.inverse(), r_time(r_units).inverse()
+    units_inverse = r_units.inverse()
+    time_inverse = r_time(r_units).inverse()
 
     def g_time(g_units: Tensor) -> Tensor:
         return over_time(units_inverse @ (s0 + g_units) @ units_inverse)
@@ -224,7 +224,8 @@ def _by_fixed_point(weight: Tensor, s0: Tensor, samples: int) -> tuple[Pair, Pai
 
 def _iterate(update: Callable[[Tensor], Tensor], value: Tensor) -> Tensor:
     for _ in range(3000):
-        previous, value = value, update(value)
+        previous = value
+        value = update(value)
         if (value - previous).norm() <= 1e-9 * value.norm():
             return value
     raise ValueError(

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from diagres import _checks
+from diagres._precision import converted
 from diagres._types import Array
 from diagres.analysis import systems
 from diagres.models import ESN, SequenceClassifier
@@ -32,7 +33,8 @@ def plot_spectrum(model: Reservoir | ESN, ax: "Axes | None" = None) -> "Axes":
     Examples:
         >>> ax = plot_spectrum(diagres.DiagonalReservoir(1, 50))
     """
-    model, areas = systems.in_float64(model), None
+    model = systems.in_float64(model)
+    areas = None
     if isinstance(model, ESN):
         if model.features is not None:
             raise ValueError("mode weights need a linear readout; pass model.reservoir instead")
@@ -41,7 +43,8 @@ def plot_spectrum(model: Reservoir | ESN, ax: "Axes | None" = None) -> "Axes":
         areas = model.readout.weight[: model.reservoir.hidden_size].T
         model = model.reservoir
     if isinstance(model, DiagonalReservoir):
-        values, pairs = model.eigenvalues, model.pairs
+        values = model.eigenvalues
+        pairs = model.pairs
         values = torch.cat([values, values[:pairs].conj()])
         if areas is not None:
             weights = layout.unpack(areas, pairs).norm(dim=0)
@@ -52,7 +55,8 @@ def plot_spectrum(model: Reservoir | ESN, ax: "Axes | None" = None) -> "Axes":
         values = torch.linalg.eigvals(model._linear_system()[0])
     else:
         raise ValueError(f"only a linear reservoir has a spectrum, got {type(model).__name__}")
-    ax, circle = _axes(ax), np.exp(2j * np.pi * np.linspace(0, 1, 361))
+    ax = _axes(ax)
+    circle = np.exp(2j * np.pi * np.linspace(0, 1, 361))
     ax.plot(circle.real, circle.imag, color="0.6", linewidth=1)
     sizes = 10 if areas is None else areas.numpy()
     ax.scatter(values.real.numpy(), values.imag.numpy(), s=sizes, alpha=0.7, linewidths=0)
@@ -103,7 +107,8 @@ def plot_forecast(
     Examples:
         >>> ax = plot_forecast([1, 2, 3], [4, 5], forecast_start=3)
     """
-    ax, first = _axes(ax), start if forecast_start is None else forecast_start
+    ax = _axes(ax)
+    first = start if forecast_start is None else forecast_start
     true = _array(truth)
     ax.plot(start + np.arange(len(true)), true, color="0.65", linewidth=2.5, label="truth")
     named = forecasts if isinstance(forecasts, Mapping) else {"forecast": forecasts}
@@ -132,7 +137,8 @@ def plot_alpha_search(model: Ridge | ESN | SequenceClassifier, ax: "Axes | None"
     readout = model if isinstance(model, Ridge) else model.readout
     if readout.search is None:
         raise ValueError("there was no search: fit with alpha='auto' or a sequence of alphas")
-    ax, (alphas, errors) = _axes(ax), map(_array, readout.search)
+    ax = _axes(ax)
+    alphas, errors = map(_array, readout.search)
     ax.loglog(alphas, np.sqrt(errors), marker=".")
     chosen = readout.selected_alpha or 0.0
     ax.axvline(chosen, color="0.4", linestyle="--", label=f"chosen: {chosen:.2g}")
@@ -148,4 +154,6 @@ def _axes(ax: "Axes | None") -> "Axes":
 
 
 def _array(values: Array) -> np.ndarray:
-    return values.double().numpy(force=True) if isinstance(values, Tensor) else np.asarray(values)
+    if isinstance(values, Tensor):
+        return converted(values, "cpu", torch.float64).numpy(force=True)
+    return np.asarray(values)

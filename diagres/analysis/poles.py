@@ -25,7 +25,8 @@ def poles(reservoir: Reservoir) -> Tensor:
         return leak * _dense_poles(to_float64("weight", reservoir.weight), source) + (1 - leak)
     systems.check_one_input(reservoir)
     eigenvalues, weight, pairs, _ = systems.in_float64(reservoir)._system()
-    modes, reach = layout.unpack(eigenvalues, pairs), layout.unpack(weight[0], pairs).abs()
+    modes = layout.unpack(eigenvalues, pairs)
+    reach = layout.unpack(weight[0], pairs).abs()
     systems.check_stable(modes, reservoir.dtype)
     rounding = 0.0 if reservoir.basis is None else _rounding(reservoir.basis.cpu())
     modes = modes[reach > rounding * reach.max()]
@@ -51,7 +52,8 @@ def _dense_poles(weight: Tensor, source: Tensor) -> Tensor:
     reached = source != 0
     while not torch.equal(more := reached | (weight[reached] != 0).any(0), reached):
         reached = more
-    weight, source = weight[reached][:, reached], source[reached]
+    weight = weight[reached][:, reached]
+    source = source[reached]
     if not len(source):
         return source.to(torch.complex128)
     is_symmetric = torch.equal(weight, weight.T)
@@ -61,7 +63,8 @@ def _dense_poles(weight: Tensor, source: Tensor) -> Tensor:
         reach = (source.to(vectors.dtype) @ vectors).abs()
         return _distinct(values[reach > rounding * reach.max()], rounding)
     # Defective, or nearly: rounding cannot tell how many poles there are, so count them exactly.
-    matrix, row = _residues(weight.numpy()), _residues(source.numpy())
+    matrix = _residues(weight.numpy())
+    row = _residues(source.numpy())
     order = _exact_order(matrix, row)
     if order == len(values):
         return values
@@ -78,12 +81,14 @@ def _dense_poles(weight: Tensor, source: Tensor) -> Tensor:
 
 def _exact_order(matrix: np.ndarray, row: np.ndarray) -> int:
     """The dimension of the span of ``row @ matrix^k``, by elimination modulo a prime."""
-    basis, pivots = np.empty((0, len(row)), np.int64), np.empty(0, np.int64)
+    basis = np.empty((0, len(row)), np.int64)
+    pivots = np.empty(0, np.int64)
     while (row := (row - row[pivots] @ basis) % _PRIME).any():
         pivot = int(np.flatnonzero(row)[0])
         row = row * pow(int(row[pivot]), -1, _PRIME) % _PRIME
         basis = np.vstack([(basis - np.outer(basis[:, pivot], row)) % _PRIME, row])
-        pivots, row = np.append(pivots, pivot), row @ matrix % _PRIME
+        pivots = np.append(pivots, pivot)
+        row = row @ matrix % _PRIME
     return len(basis)
 
 

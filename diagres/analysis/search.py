@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from diagres import _checks
-from diagres._arrays import by_name, column_names
+from diagres._arrays import Names, by_name, column_names
+from diagres._engine.sequences import unboxed
 from diagres._modules import to_float64
 from diagres._types import Array, Data
 from diagres._warnings import DataWarning, warn
@@ -36,7 +37,8 @@ def nrmse(predictions: Data, targets: Data, lengths: Lengths | None = None) -> f
     """The root mean squared error over the targets' standard deviation.
 
     Args:
-        predictions: (..., features), a 1-D series, or a list of sequences.
+        predictions: (..., features), a 1-D series, or a list of sequences. As in a fit, each array
+            in a list is a sequence, whatever the lengths. They are scored as if joined.
         targets: aligned with the predictions. A step with a NaN is left out, as in a fit.
         lengths: of the sequences in a padded batch.
 
@@ -47,15 +49,10 @@ def nrmse(predictions: Data, targets: Data, lengths: Lengths | None = None) -> f
         >>> nrmse([1.0, 1.0, 7.0], [0.0, 2.0, float("nan")])
         1.0
     """
-    pairs = [(predictions, targets)]
-    if _is_ragged(predictions) or _is_ragged(targets):
-        ours, theirs = cast(Sequence[Data], predictions), cast(Sequence[Data], targets)
-        if len(ours) != len(theirs):
-            raise ValueError(f"predictions must hold {len(theirs)} sequences, got {len(ours)}")
-        pairs = list(zip(ours, theirs, strict=True))
-    predicted, true = torch.cat([_paired_rows(*pair, lengths) for pair in pairs], 1)
+    predicted, true = _all_rows(unboxed(predictions), unboxed(targets), lengths)
     keep = ~true.isnan().any(1)
-    predicted, true = predicted[keep], true[keep]
+    predicted = predicted[keep]
+    true = true[keep]
     _checks.finite("targets", true)
     if not len(true):
         raise ValueError("targets must hold at least one step that is not NaN, got none")
@@ -66,17 +63,49 @@ def nrmse(predictions: Data, targets: Data, lengths: Lengths | None = None) -> f
     return math.sqrt((predicted - true).square().mean() / variance)
 
 
-def _is_ragged(values: Data) -> bool:
-    """Whether a list holds whole sequences, and not the rows of one."""
-    if not isinstance(values, list | tuple) or not values or not hasattr(values[0], "__len__"):
+def _all_rows(predictions: Data, targets: Data, lengths: Lengths | None) -> Tensor:
+    """Return (2, steps, features): the predictions and targets of all the sequences, joined."""
+    if lengths is not None or not _are_sequences(predictions, targets):
+        return _paired_rows(predictions, targets, lengths, column_names(predictions))
+    predicted = cast(Sequence[Data], predictions)
+    true = cast(Sequence[Data], targets)
+    if len(predicted) != len(true):
+        raise ValueError(f"predictions must hold {len(true)} sequences, got {len(predicted)}")
+    names = column_names(predicted[0]) or column_names(true[0])
+    pairs = zip(predicted, true, strict=True)
+    return torch.cat([_paired_rows(*pair, None, names) for pair in pairs], 1)
+
+
+def _are_sequences(predictions: Data, targets: Data) -> bool:
+    """Whether to pair the arguments item by item, and not as one array each."""
+    if not (_holds_sequences(predictions) or _holds_sequences(targets)):
         return False
-    rank = values[0].ndim if hasattr(values[0], "ndim") else np.ndim(values[0])
-    return rank > 1 or (rank == 1 and len({len(item) for item in values}) > 1)
+    other = targets if _holds_sequences(predictions) else predictions
+    # A matrix is (time, features), so the vectors that are compared with it can only be its rows.
+    is_matrix = getattr(other, "ndim", 0) == 2
+    if is_matrix and np.shape(other)[1] > 1:
+        warn(
+            DataWarning,
+            f"a list is compared with an array of shape {tuple(np.shape(other))}, so its items "
+            "are taken for steps; stack the list if they are, or pass two lists of sequences",
+        )
+    return not is_matrix
 
 
-def _paired_rows(predictions: Data, targets: Data, lengths: Lengths | None) -> Tensor:
-    """Return (2, steps, features)."""
-    targets = by_name("targets", targets, column_names(predictions))
+def _holds_sequences(values: Data) -> bool:
+    """As in a fit, a list of arrays does. Equally long lists of plain numbers are rows."""
+    if not isinstance(values, list | tuple) or not values:
+        return False
+    first = values[0]
+    if not isinstance(first, list | tuple):
+        return getattr(first, "ndim", 0) > 0
+    return np.ndim(first) > 1 or len({len(item) for item in values}) > 1
+
+
+def _paired_rows(predictions: Data, targets: Data, lengths: Lengths | None, names: Names) -> Tensor:
+    """Return (2, steps, features). Data frames give their columns in the order of ``names``."""
+    predictions = by_name("predictions", predictions, names)
+    targets = by_name("targets", targets, names)
     predicted = to_float64("predictions", predictions, check=False)
     true = to_float64("targets", targets, check=False)
     predicted, true = (part[:, None] if part.ndim == 1 else part for part in (predicted, true))
@@ -134,7 +163,8 @@ def grid_search(
         for alpha in alphas
     ]
     goal = to_float64("targets", targets)
-    goal, (train, validation, test) = goal.reshape(len(goal), -1), splits
+    goal = goal.reshape(len(goal), -1)
+    train, validation, test = splits
     if not (0 <= train < validation < test < len(goal) and grid and reservoirs):
         raise ValueError(
             f"expected a non-empty grid, and splits that rise below {len(goal)}; got {splits}"

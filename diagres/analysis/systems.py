@@ -18,7 +18,8 @@ def in_float64(module: Module) -> Module:
     """Return a frozen float64 copy on the CPU."""
     if not isinstance(module, nn.Module):
         raise TypeError(f"reservoir must be a diagres reservoir, got {type(module).__name__}")
-    result = copy.deepcopy(module).to("cpu", torch.float64).requires_grad_(False)
+    # Two calls, for the reason that `diagres._precision.converted` gives.
+    result = copy.deepcopy(module).cpu().to(torch.float64).requires_grad_(False)
     for part in result.modules():
         if isinstance(part, DiagonalReservoir):
             part.backend = "auto"
@@ -85,7 +86,8 @@ def impulse_response(weight: Tensor, start: Tensor, steps: int) -> Tensor:
 def stationary_covariance(weight: Tensor, source: Tensor) -> Tensor:
     """Return ``Σ (W^k)ᵀ source W^k``, doubling the number of terms at each step."""
     for _ in range(64):
-        source, weight = source + weight.T @ source @ weight, weight @ weight
+        source = source + weight.T @ source @ weight
+        weight = weight @ weight
         if weight.abs().max() < 1e-30:
             break
     return source
@@ -93,7 +95,8 @@ def stationary_covariance(weight: Tensor, source: Tensor) -> Tensor:
 
 def squared_correlation(first: Tensor, second: Tensor) -> Tensor:
     """Correlate over time, the last dimension but one. It is NaN where either is constant."""
-    first, second = _fluctuation(first), _fluctuation(second)
+    first = _fluctuation(first)
+    second = _fluctuation(second)
     return (first * second).sum(-2).square() / (first.square().sum(-2) * second.square().sum(-2))
 
 

@@ -48,7 +48,10 @@ class NextGenerationReservoir(Reservoir):
         )
         memory = (delays - 1) * _checks.integer("stride", stride)
         super().__init__(input_size, monomials, monomials + memory * input_size)
-        self.delays, self.stride, self.degree, self._memory = delays, stride, degree, memory
+        self.delays = delays
+        self.stride = stride
+        self.degree = degree
+        self._memory = memory
         # Factor 0 is the constant 1, which pads the lower degrees.
         factors = list(itertools.combinations_with_replacement(range(taps + 1), degree))[1:]
         self.register_buffer("factors", torch.tensor(factors, device=device))

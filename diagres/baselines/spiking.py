@@ -73,8 +73,8 @@ class LiquidStateMachine(Reservoir):
         )
 
     def settings(self) -> Settings:
-        own = {"membrane_decay": self.membrane_decay, "trace_decay": self.trace_decay}
-        return super().settings() | own
+        decays = {"membrane_decay": self.membrane_decay, "trace_decay": self.trace_decay}
+        return super().settings() | decays
 
     def _step(self, input_t: Tensor, state: Tensor) -> Tensor:
         trace, voltage, spikes = state.chunk(3, -1)

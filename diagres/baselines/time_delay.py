@@ -64,7 +64,8 @@ class TimeDelayReservoir(Reservoir):
         return [torch.tanh(inputs @ self.input_weight)]
 
     def _step(self, input_t: Tensor, state: Tensor) -> Tensor:
-        delayed, latest = state.roll(1, -1)[..., :-1], state[..., -2:-1]
+        delayed = state.roll(1, -1)[..., :-1]
+        latest = state[..., -2:-1]
         drive = self.feedback_gain * delayed + input_t.to(self.dtype) @ self.input_weight
         response = (1 - self.inertia) * torch.tanh(drive + self.offset)
         samples = scan(state.new_full((1,), self.inertia), response[..., None], latest)

@@ -19,17 +19,25 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
-from diagres._arrays import real_array
+from diagres._arrays import column_names, real_array
+from diagres._engine.sequences import unboxed
 from diagres._modules import Device
 from diagres._types import Array, Data
-from diagres.estimators.common import Alpha, RandomState, seed_from
+from diagres.estimators.common import Alpha, RandomState, ScoresTensors, on_host, seed_from
 from diagres.models.multiscale import MultiScaleFeatures, case_weights
 from diagres.readouts.policy import given_alphas
 from diagres.readouts.selection import LeaveOneOut
 
-# For features of unit variance, these are multiples of their number.
-_CLASS_ALPHAS, _REAL_ALPHAS = np.logspace(-4, 1, 11), np.logspace(-6, 3, 19)
-_BLIND_ALPHA = 0.01  # when no case has another of its class to be predicted from
+# The alphas to try. For features of unit variance, they are multiples of the features' number.
+_CLASS_ALPHAS = np.logspace(-4, 1, 11)
+_REAL_ALPHAS = np.logspace(-6, 3, 19)
+# When no case has another of its class to be predicted from, nothing can be tuned. The alpha is
+# then near the middle of its range, and the softmax's factor a cautious one for scores of ±1.
+_BLIND_ALPHA = 0.01
+_BLIND_SHARPNESS = 2.0
+_LOG_SHARPNESS_RANGE = (-4, 6)  # from probabilities that are all but equal to all but certain
+
+Cases = ndarray | list[ndarray]  # (cases, time, channels), or a list of (time, channels)
 
 
 class _Pooled(BaseEstimator):
@@ -37,36 +45,68 @@ class _Pooled(BaseEstimator):
     channels_first: bool
     device: Device
     random_state: RandomState
+    _has_channel_names = False  # whether `feature_names_in_` came from a list of frames
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.three_d_array = True
         return tags
 
-    def _read(self, X: Data, *, reset: bool) -> ndarray | list[ndarray]:
-        """Return (cases, time, channels), or a list of (time, channels)."""
-        X = X.numpy(force=True) if isinstance(X, Tensor) else X
-        is_boxed = getattr(X, "ndim", 0) == 1 and getattr(X, "dtype", None) == np.dtype(object)
-        items = list(X) if is_boxed or isinstance(X, list | tuple) else []  # type: ignore[arg-type]
-        if items and np.ndim(items[0]) and not (reset and len({np.shape(i) for i in items}) == 1):
-            if reset:  # there is no one length to remember
-                for name in {"n_features_in_", "feature_names_in_"} & vars(self).keys():
-                    delattr(self, name)
-            arrays = [np.asarray(real_array("X", item)) for item in items]
-            return [
-                x[:, None] if x.ndim == 1 else x.T if self.channels_first else x for x in arrays
-            ]
-        array = check_array(_unmasked(items or X), allow_nd=True, estimator=self, input_name="X")
-        if array.ndim == 2 or reset:  # with channels, the module checks their number instead
-            validate_data(
-                self, X if hasattr(X, "columns") else array, reset=reset, skip_check_array=True
-            )
+    def _read(self, X: Data, *, reset: bool) -> Cases:
+        """Check ``X`` against the fitted data, or with ``reset`` make it the fitted data."""
+        X = on_host(unboxed(X))
+        is_list = isinstance(X, list | tuple) and len(X) > 0 and np.ndim(X[0]) > 0
+        items = list(X) if is_list else []  # type: ignore[arg-type]
+        # A fit on sequences of one shape is a fit on an array, whose length scikit-learn remembers.
+        is_array = not is_list or (reset and len({np.shape(item) for item in items}) == 1)
+        cases = self._read_array(X, reset) if is_array else self._read_list(items, reset)
+        self._check_channel_names(items, reset)
+        return cases
+
+    def _read_array(self, X: Data, reset: bool) -> ndarray:
+        array = check_array(_unmasked(X), allow_nd=True, estimator=self, input_name="X")
+        # With channels, the module checks their number, and any length will do. A single frame's
+        # columns are steps, which cannot be compared with the names of channels.
+        if reset or array.ndim == 2:
+            has_step_names = hasattr(X, "columns") and (reset or not self._has_channel_names)
+            validate_data(self, X if has_step_names else array, reset=reset, skip_check_array=True)
+        elif self._has_channel_names:
+            self._check_columns(array, reset=False)
         if array.ndim == 2:
             return array[..., None]
         return array.swapaxes(1, 2) if self.channels_first else array
 
-    def _fit_features(self, cases: ndarray | list[ndarray], weights: Tensor) -> Tensor:
-        seed, channels = seed_from(self.random_state), cases[0].shape[-1]
+    def _read_list(self, items: list[Array], reset: bool) -> list[ndarray]:
+        if reset:  # there is no one length to remember
+            for name in {"n_features_in_", "feature_names_in_"} & vars(self).keys():
+                delattr(self, name)
+        arrays = [np.asarray(real_array("X", item)) for item in items]
+        return [x[:, None] if x.ndim == 1 else self._time_first(x) for x in arrays]
+
+    def _check_channel_names(self, items: list[Array], reset: bool) -> None:
+        """Hold a list of frames to scikit-learn's rule: the fitted names, in the fitted order."""
+        if not (reset or self._has_channel_names):
+            return
+        by_names = {}  # one sequence for each set of names is enough
+        for item in items:
+            frame = self._time_first(item) if hasattr(item, "columns") else item
+            by_names[tuple(column_names(frame) or ())] = frame
+        if reset:
+            by_names.pop((), None)
+            self._has_channel_names = bool(by_names)
+        for index, (names, frame) in enumerate(by_names.items()):
+            self._check_columns(frame if names else np.asarray(frame), reset=reset and index == 0)
+
+    def _check_columns(self, values: Array, *, reset: bool) -> None:
+        """Apply scikit-learn's check of the names alone, and not that of the number of columns."""
+        validate_data(self, values, reset=reset, skip_check_array=True, ensure_2d=False)
+
+    def _time_first(self, sequence: ndarray) -> ndarray:
+        return sequence.T if self.channels_first else sequence
+
+    def _fit_features(self, cases: Cases, weights: Tensor) -> Tensor:
+        seed = seed_from(self.random_state)
+        channels = cases[0].shape[-1]
         module = MultiScaleFeatures(
             channels, self.mixtures, seed=seed, device=self.device, dtype=torch.float32
         )
@@ -82,7 +122,8 @@ class _Pooled(BaseEstimator):
 class ReservoirFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Pooled):
     """Turn each sequence into a row of features, with `diagres.MultiScaleFeatures`.
 
-    ``X`` is (cases, time), (cases, time, channels), or a list of sequences of any lengths.
+    ``X`` is (cases, time), (cases, time, channels), or a list of sequences of any lengths. In a
+    list of data frames, the channels must keep the names and the order that they had in the fit.
 
     Args:
         mixtures: there are 96 features for each.
@@ -106,8 +147,10 @@ class ReservoirFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Pool
         device: Device = "cpu",
         random_state: RandomState = None,
     ) -> None:
-        self.mixtures, self.channels_first = mixtures, channels_first
-        self.device, self.random_state = device, random_state
+        self.mixtures = mixtures
+        self.channels_first = channels_first
+        self.device = device
+        self.random_state = random_state
 
     def fit(self, X: Data, y: object = None, sample_weight: Array | None = None) -> Self:
         """Fit the scales and thresholds to ``X``, with ``sample_weight``; ``y`` is unused."""
@@ -140,14 +183,18 @@ class _PooledRidge(_Pooled):
         device: Device = "cpu",
         random_state: RandomState = None,
     ) -> None:
-        self.mixtures, self.alpha, self.channels_first = mixtures, alpha, channels_first
-        self.device, self.random_state = device, random_state
+        self.mixtures = mixtures
+        self.alpha = alpha
+        self.channels_first = channels_first
+        self.device = device
+        self.random_state = random_state
 
     def _problem(
         self, X: Data, targets: ndarray, sample_weight: Array | None, grid: ndarray
     ) -> tuple[LeaveOneOut, Tensor, Tensor]:
         """Return the ridge problem, its cases' weights, and the alphas to try, largest first."""
-        cases, given = self._read(X, reset=True), given_alphas(self.alpha)
+        cases = self._read(X, reset=True)
+        given = given_alphas(self.alpha)
         if len(targets) != len(cases):
             raise ValueError(f"y must have {len(cases)} rows like X, got {len(targets)}")
         weights = case_weights(sample_weight, len(cases), "sample_weight")
@@ -158,7 +205,8 @@ class _PooledRidge(_Pooled):
 
     def _adopt(self, problem: LeaveOneOut, alphas: Tensor) -> None:
         weight, bias = problem.solve(alphas)
-        self.coef_, self.intercept_ = weight.T.numpy(), bias.numpy()
+        self.coef_ = weight.T.numpy()
+        self.intercept_ = bias.numpy()
 
     def _outputs(self, X: Data) -> ndarray:
         return self._features(X) @ self.coef_.T + self.intercept_
@@ -170,10 +218,11 @@ class _PooledRidge(_Pooled):
             )
 
 
-class ReservoirClassifier(ClassifierMixin, _PooledRidge):
+class ReservoirClassifier(ScoresTensors, ClassifierMixin, _PooledRidge):
     """Classify whole sequences: `ReservoirFeatures`, then ridge regression onto ±1.
 
-    ``X`` is (cases, time), (cases, time, channels), or a list of sequences of any lengths.
+    ``X`` is (cases, time), (cases, time, channels), or a list of sequences of any lengths. In a
+    list of data frames, the channels must keep the names and the order that they had in the fit.
 
     Args:
         mixtures: there are 96 features for each.
@@ -197,7 +246,7 @@ class ReservoirClassifier(ClassifierMixin, _PooledRidge):
     def fit(self, X: Data, y: Array, sample_weight: Array | None = None) -> Self:
         """Fit on the sequences ``X``, labels ``y`` of any kind, and ``sample_weight``, (cases,)."""
         self._check_given(y)
-        labels = column_or_1d(y, warn=True)
+        labels = column_or_1d(on_host(y), warn=True)
         if labels.dtype.kind not in "OSU":
             assert_all_finite(labels, input_name="y")
             check_classification_targets(np.repeat(labels, 2))  # or small classes would warn
@@ -214,9 +263,11 @@ class ReservoirClassifier(ClassifierMixin, _PooledRidge):
             self.sharpness_ = _calibrate(scores, truth.numpy(), votes.numpy())
         else:
             blind = _BLIND_ALPHA * self.features_.out_features
-            alpha, self.sharpness_ = float(alphas[(alphas / blind).log().abs().argmin()]), 2.0
+            alpha = float(alphas[(alphas / blind).log().abs().argmin()])
+            self.sharpness_ = _BLIND_SHARPNESS
         self._adopt(problem, alphas.new_tensor(alpha))
-        self.classes_, self.alpha_ = classes, alpha
+        self.classes_ = classes
+        self.alpha_ = alpha
         return self
 
     def decision_function(self, X: Data) -> ndarray:
@@ -234,10 +285,11 @@ class ReservoirClassifier(ClassifierMixin, _PooledRidge):
         return special.softmax(self._outputs(X) * self.sharpness_, 1)
 
 
-class ReservoirRegressor(RegressorMixin, _PooledRidge):
+class ReservoirRegressor(ScoresTensors, RegressorMixin, _PooledRidge):
     """Predict numbers for whole sequences: `ReservoirFeatures`, then ridge regression.
 
-    ``X`` is (cases, time), (cases, time, channels), or a list of sequences of any lengths.
+    ``X`` is (cases, time), (cases, time, channels), or a list of sequences of any lengths. In a
+    list of data frames, the channels must keep the names and the order that they had in the fit.
 
     Args:
         mixtures: there are 96 features for each.
@@ -261,12 +313,13 @@ class ReservoirRegressor(RegressorMixin, _PooledRidge):
     def fit(self, X: Data, y: Array, sample_weight: Array | None = None) -> Self:
         """Fit on ``X``, targets ``y``, (cases,) or (cases, outputs), and ``sample_weight``."""
         self._check_given(y)
-        targets = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
+        targets = check_array(on_host(y), ensure_2d=False, dtype=np.float64, input_name="y")
         columns = targets.reshape(len(targets), -1)
         problem, weights, alphas = self._problem(X, columns, sample_weight, _REAL_ALPHAS)
         chosen = alphas[problem.errors(alphas, weights).argmin(0)]
         self._adopt(problem, chosen)
-        self.alpha_, self._is_flat = chosen.numpy(), targets.ndim == 1
+        self.alpha_ = chosen.numpy()
+        self._is_flat = targets.ndim == 1
         return self
 
     def predict(self, X: Data) -> ndarray:
@@ -287,10 +340,11 @@ def _unmasked(values: object) -> object:
 def _distinct(x: Tensor, y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Merge copies of a case, each of which would predict the others, and drop weights of zero."""
     places: dict[bytes, int] = {}
-    rows = enumerate(zip(x.numpy(), y.numpy(), strict=True))
-    firsts = [
-        places.setdefault(hashlib.sha1(a.tobytes() + b.tobytes()).digest(), i) for i, (a, b) in rows
-    ]
+    firsts = []  # for each case, where the first of its copies is
+    for index, (features, targets) in enumerate(zip(x.numpy(), y.numpy(), strict=True)):
+        digest = hashlib.sha1(features.tobytes())
+        digest.update(targets.tobytes())
+        firsts.append(places.setdefault(digest.digest(), index))
     merged = torch.zeros_like(weights).index_add(0, torch.tensor(firsts), weights)
     keep = merged > 0
     return x[keep], y[keep], merged[keep] / merged[keep].mean()
@@ -301,10 +355,12 @@ def _calibrate(scores: ndarray, truth: ndarray, weights: ndarray) -> float:
 
     As in Platt's method the labels are softened a little, or a perfect record would give infinity.
     """
-    doubt, rows = 1 / (np.count_nonzero(weights) + 2), np.arange(len(truth))
+    doubt = 1 / (np.count_nonzero(weights) + 2)
+    rows = np.arange(len(truth))
 
     def loss(log_factor: float) -> float:
         logs = special.log_softmax(np.exp(log_factor) * scores, 1)
         return -weights @ ((1 - doubt) * logs[rows, truth] + doubt * logs.mean(1))
 
-    return float(np.exp(optimize.minimize_scalar(loss, bounds=(-4, 6), options={"xatol": 1e-9}).x))
+    best = optimize.minimize_scalar(loss, bounds=_LOG_SHARPNESS_RANGE, options={"xatol": 1e-9})
+    return float(np.exp(best.x))

@@ -9,14 +9,13 @@ from numpy import ndarray
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
-from torch import Tensor
 
 from diagres import _checks
 from diagres._arrays import by_name
 from diagres._engine.blocked import fit_by_stretches
 from diagres._modules import Device
 from diagres._types import Array
-from diagres.estimators.common import Alpha, RandomState, seed_from
+from diagres.estimators.common import Alpha, RandomState, ScoresTensors, on_host, seed_from
 from diagres.features import Mixed
 from diagres.models import ESN
 from diagres.reservoirs import DiagonalReservoir
@@ -30,10 +29,20 @@ class _Design(NamedTuple):
 
 # Smooth dynamics that are fully observed; measured signals; long, nearly linear memory.
 _DESIGNS = (_Design(0.1, 0.5, 2.0), _Design(0.9, 0.5), _Design(0.97, 0.05))
-_MAX_UNITS, _TRIAL_UNITS, _TRIAL_STEPS, _MAX_WASHOUT = 1000, 200, 10_000, 200
+_GIVEN_RADIUS_GAIN = 0.5  # the default of the features, for a radius that the user chose
+# The automatic size keeps several steps for each weight, up to where a fit takes some ten seconds.
+_STEPS_PER_UNIT = 5
+_MIN_UNITS = 10
+_MAX_UNITS = 1000
+# The designs are compared at a size at which all the trials cost less than the fit itself.
+_TRIAL_UNITS = 200
+_TRIAL_STEPS = 10_000
+# The automatic washout spends a tenth of the data, up to where 0.97 has decayed to 0.2%.
+_STEPS_PER_WASHOUT_STEP = 10
+_MAX_WASHOUT = 200
 
 
-class ESNRegressor(RegressorMixin, BaseEstimator):
+class ESNRegressor(ScoresTensors, RegressorMixin, BaseEstimator):
     """An echo state network for rows in time order: ``X`` is (time, features).
 
     It scales the data, tries a few reservoirs at a small size, and fits the best in float64. The
@@ -73,38 +82,40 @@ class ESNRegressor(RegressorMixin, BaseEstimator):
         device: Device = "cpu",
         random_state: RandomState = None,
     ) -> None:
-        self.units, self.spectral_radius, self.alpha = units, spectral_radius, alpha
-        self.washout, self.follows_training = washout, follows_training
-        self.device, self.random_state = device, random_state
+        self.units = units
+        self.spectral_radius = spectral_radius
+        self.alpha = alpha
+        self.washout = washout
+        self.follows_training = follows_training
+        self.device = device
+        self.random_state = random_state
 
     def fit(self, X: Array, y: Array) -> Self:
         """Fit on the inputs ``X`` and the targets ``y``, (time,) or (time, outputs)."""
         x, targets = validate_data(
-            self, X, y, dtype=np.float64, multi_output=True, y_numeric=True, ensure_min_samples=2
+            self,
+            on_host(X),
+            on_host(y),
+            dtype=np.float64,
+            multi_output=True,
+            y_numeric=True,
+            ensure_min_samples=2,
         )
-        columns, steps = targets.reshape(len(x), -1).astype(np.float64), len(x)
-        washout = _given("washout", self.washout, min(_MAX_WASHOUT, steps // 10), 0)
-        if washout > steps - 2:
-            raise ValueError(f"washout must leave two of the {steps} steps, got {washout}")
-        units = _given("units", self.units, min(_MAX_UNITS, max(10, steps // 5)), 1)
+        columns = targets.reshape(len(x), -1).astype(np.float64)
+        washout = self._washout_for(len(x))
+        units = self._units_for(len(x))
         seed = seed_from(self.random_state)
 
-        def fitted(design: _Design, units: int, stop: int) -> tuple[ESN, Tensor, Tensor]:
-            model = self._build(design, units, x.shape[1], columns.shape[1], seed)
-            return model, *fit_by_stretches(model._network, x[:stop], columns[:stop], washout)
+        design = self._choose_design(x, columns, washout, units, seed)
+        model = self._build(design, units, x.shape[1], columns.shape[1], seed)
+        alphas, _ = fit_by_stretches(model._network, x, columns, washout)
 
-        def trial(design: _Design) -> float:
-            errors = fitted(design, min(units, _TRIAL_UNITS), washout + _TRIAL_STEPS)[2]
-            return design.handicap * float(errors.mean())
-
-        if self.spectral_radius == "auto":
-            design = min(_DESIGNS, key=trial)
-        else:
-            design = _Design(_checks.number("spectral_radius", self.spectral_radius, 0, 1), 0.5)
-        self.model_, alphas, _ = fitted(design, units, steps)
-        self.alpha_, self.washout_ = alphas.numpy(force=True), washout
-        self.spectral_radius_, self._is_flat = design.radius, targets.ndim == 1
-        self._final = self.model_.predict(x, return_state=True)[1]
+        self.model_ = model
+        self.alpha_ = alphas.numpy(force=True)
+        self.washout_ = washout
+        self.spectral_radius_ = design.radius
+        self._is_flat = targets.ndim == 1
+        self._final = model.predict(x, return_state=True)[1]
         self._range = columns.min(0), columns.max(0)
         return self
 
@@ -120,7 +131,8 @@ class ESNRegressor(RegressorMixin, BaseEstimator):
             (time,) or (time, outputs), as ``y`` was.
         """
         check_is_fitted(self, "model_")
-        x, cold = self._read(X), 0
+        x = self._read(X)
+        cold = 0  # steps of the washout that no prefix has covered
         if prefix is None and self.follows_training:
             outputs = self.model_.predict(x, self._final)
         else:
@@ -144,7 +156,8 @@ class ESNRegressor(RegressorMixin, BaseEstimator):
             (steps,) or (steps, outputs), as ``y`` was.
         """
         check_is_fitted(self, "model_")
-        names, width = getattr(self, "feature_names_in_", None), self.model_.output_size
+        names = getattr(self, "feature_names_in_", None)
+        width = self.model_.output_size
         if names is not None:
             prefix = by_name("prefix", prefix, list(names[:width]))
             known = by_name("known", known, list(names[width:]))
@@ -157,7 +170,35 @@ class ESNRegressor(RegressorMixin, BaseEstimator):
         return tags
 
     def _read(self, X: Array) -> ndarray:
-        return validate_data(self, X, dtype=np.float64, reset=False)
+        return validate_data(self, on_host(X), dtype=np.float64, reset=False)
+
+    def _washout_for(self, steps: int) -> int:
+        automatic = min(_MAX_WASHOUT, steps // _STEPS_PER_WASHOUT_STEP)
+        washout = _given("washout", self.washout, automatic, 0)
+        if washout > steps - 2:
+            raise ValueError(f"washout must leave two of the {steps} steps, got {washout}")
+        return washout
+
+    def _units_for(self, steps: int) -> int:
+        automatic = min(_MAX_UNITS, max(_MIN_UNITS, steps // _STEPS_PER_UNIT))
+        return _given("units", self.units, automatic, 1)
+
+    def _choose_design(
+        self, inputs: ndarray, targets: ndarray, washout: int, units: int, seed: int
+    ) -> _Design:
+        """Take the user's radius, or the design that does best in a small trial."""
+        if self.spectral_radius != "auto":
+            radius = _checks.number("spectral_radius", self.spectral_radius, 0, 1)
+            return _Design(radius, _GIVEN_RADIUS_GAIN)
+        stop = washout + _TRIAL_STEPS
+        trial_units = min(units, _TRIAL_UNITS)
+
+        def held_out_error(design: _Design) -> float:
+            model = self._build(design, trial_units, inputs.shape[1], targets.shape[1], seed)
+            _, errors = fit_by_stretches(model._network, inputs[:stop], targets[:stop], washout)
+            return design.handicap * float(errors.mean())
+
+        return min(_DESIGNS, key=held_out_error)
 
     def _build(self, design: _Design, units: int, inputs: int, outputs: int, seed: int) -> ESN:
         reservoir = DiagonalReservoir(

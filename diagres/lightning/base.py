@@ -86,7 +86,8 @@ class SequenceModule(LightningModule):
 
     def scored(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """Return the outputs and targets that count: no washout, padding or missing target."""
-        outputs, targets = self(batch.inputs, batch.lengths), batch.targets
+        outputs = self(batch.inputs, batch.lengths)
+        targets = batch.targets
         if self.classifies:
             return outputs, targets
         if targets.shape != outputs.shape:
@@ -101,8 +102,8 @@ class SequenceModule(LightningModule):
 
     def without_padding(self, batch: Loaded, batch_index: int, loader: object) -> Batch:
         """Read a batch, less the samples that the loader has given before."""
-        own = batches.each_loader(loader)[0]
-        return batches.without_repeats(batches.with_targets(batch), batch_index, own)
+        first_loader = batches.each_loader(loader)[0]
+        return batches.without_repeats(batches.with_targets(batch), batch_index, first_loader)
 
     def _scaled_data(self) -> SeriesData | ClassificationData | None:
         data = getattr(self._trainer, "datamodule", None)

@@ -86,8 +86,8 @@ def without_repeats(batch: Batch, index: int, loader: object) -> Batch:
     sampler = getattr(batches, "sampler", getattr(loader, "sampler", None))
     if not isinstance(sampler, DistributedSampler):
         return batch
-    own = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
-    return batch.first(max(0, own - index * getattr(batches, "batch_size", 1)))
+    distinct = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
+    return batch.first(max(0, distinct - index * getattr(batches, "batch_size", 1)))
 
 
 def _is_batch(loaded: object) -> bool:

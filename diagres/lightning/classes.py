@@ -50,15 +50,16 @@ class ClassificationData(LightningDataModule):
         groups = [(sequences, labels)] if test is None else [(sequences, labels), test]
         read = [_read(*group) for group in groups]
         classes, indices = np.unique(np.concatenate([y for *_, y in read]), return_inverse=True)
-        self.classes, self.output_size = classes.tolist(), len(classes)
+        self.classes = classes.tolist()
+        self.output_size = len(classes)
         self.input_size = read[0][0].shape[-1]
         targets = torch.from_numpy(indices).split([len(y) for *_, y in read])
         self._raw = [(x, y, lengths) for (x, lengths, _), y in zip(read, targets, strict=True)]
 
         shares = [_checks.number("fractions", share, 0, 1) for share in fractions]
         part = _stratified(targets[0], shares if test is None else shares[:1], seed)
-        own = [tuple(tensor[part == i] for tensor in self._raw[0]) for i in range(3)]
-        self._raw = [own[2], own[0], own[1] if test is None else self._raw[1]]  # type: ignore[list-item]
+        splits = [tuple(tensor[part == i] for tensor in self._raw[0]) for i in range(3)]
+        self._raw = [splits[2], splits[0], splits[1] if test is None else self._raw[1]]  # type: ignore[list-item]
         if not all(len(x) for x, *_ in self._raw):
             raise ValueError(
                 f"fractions {tuple(fractions)} of {len(targets[0])} cases must leave some for "
@@ -74,12 +75,14 @@ class ClassificationData(LightningDataModule):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Scale the data as another's was."""
-        mean, scale = state_dict["input_mean"].cpu(), state_dict["input_scale"].cpu()
+        mean = state_dict["input_mean"].cpu()
+        scale = state_dict["input_scale"].cpu()
         if len(mean) != self.input_size:
             raise ValueError(
                 f"the model was trained on {len(mean)} features, got {self.input_size}"
             )
-        self.input_mean, self.input_scale = mean, scale
+        self.input_mean = mean
+        self.input_scale = scale
         self.parts = [TensorDataset((x - mean) / scale, *rest) for x, *rest in self._raw]
 
     def train_dataloader(self) -> Loader:
@@ -95,8 +98,10 @@ class ClassificationData(LightningDataModule):
         return self._loader(2)
 
     def _loader(self, part: int) -> Loader:
-        own, size, workers = self.parts[part], self.batch_size, self.num_workers
-        return DataLoader(own, batch_size=size, shuffle=part == 0, num_workers=workers)
+        dataset = self.parts[part]
+        size = self.batch_size
+        workers = self.num_workers
+        return DataLoader(dataset, batch_size=size, shuffle=part == 0, num_workers=workers)
 
 
 class Mnist1dData(ClassificationData):
@@ -127,7 +132,8 @@ class Mnist1dData(ClassificationData):
 
 
 def _read(sequences: Data, labels: Array) -> tuple[Tensor, Tensor, np.ndarray]:
-    data, names = cases("sequences", sequences), np.asarray(labels)
+    data = cases("sequences", sequences)
+    names = np.asarray(labels)
     if names.shape != (len(data),):
         raise ValueError(f"labels must have shape ({len(data)},), got {names.shape}")
     padded = data.padded(torch.float64, torch.device("cpu"))
@@ -137,7 +143,8 @@ def _read(sequences: Data, labels: Array) -> tuple[Tensor, Tensor, np.ndarray]:
 
 def _stratified(labels: Tensor, shares: list[float], seed: int) -> Tensor:
     """Give each case the number of its share, or 2 for what is left."""
-    rng, part = np.random.default_rng(seed), torch.full_like(labels, 2)
+    rng = np.random.default_rng(seed)
+    part = torch.full_like(labels, 2)
     for label in labels.unique():
         members = torch.from_numpy(rng.permutation((labels == label).nonzero()[:, 0].numpy()))
         cuts = np.rint(np.cumsum([0, *shares]) * len(members)).astype(int)

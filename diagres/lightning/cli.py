@@ -49,7 +49,8 @@ class DiagresCLI(LightningCLI):
 
     def predict(self, **arguments: Any) -> None:
         """Write the predictions for the test part to predictions.csv in the root directory."""
-        trainer, data = self.trainer, self.datamodule
+        trainer = self.trainer
+        data = self.datamodule
         arguments["return_predictions"] = True
         batches: Any = trainer.predict(**arguments)
         if not isinstance(data, SeriesData | ClassificationData):

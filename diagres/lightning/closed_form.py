@@ -103,8 +103,8 @@ class ClosedFormModule(SequenceModule):
                     self._add(current, whole)
                 current.is_complete = True
         if not current.is_complete:
-            for own, loader in zip(batches.each_batch(batch), loaders, strict=True):
-                self._add(current, self.without_padding(own, batch_index, loader))
+            for part, loader in zip(batches.each_batch(batch), loaders, strict=True):
+                self._add(current, self.without_padding(part, batch_index, loader))
         self.manual_backward(self.placeholder.sum() * 0)
         self.optimizers().step()  # type: ignore[union-attr]
         if self.trainer.is_last_batch:  # callbacks come before the module's own end of the epoch
@@ -129,12 +129,15 @@ class ClosedFormModule(SequenceModule):
         """In mid-pass, save the readout of the data seen so far."""
         before = self.model.readout, self._scaling
         if self._solve() and self._pass:
-            checkpoint["state_dict"], self._pass.is_pending = self.state_dict(), True
+            checkpoint["state_dict"] = self.state_dict()
+            self._pass.is_pending = True
         super().on_save_checkpoint(checkpoint)
         self.model.readout, self._scaling = before
 
     def _add(self, current: _Pass, batch: Batch) -> None:
-        (inputs, targets, lengths), model, current.is_pending = batch, current.model, True
+        inputs, targets, lengths = batch
+        model = current.model
+        current.is_pending = True
         try:
             if isinstance(model, ESN):
                 model.partial_fit(
@@ -149,7 +152,8 @@ class ClosedFormModule(SequenceModule):
 
     def _solve(self) -> bool:
         """Give the model the readout of the running pass; return whether there was one to give."""
-        state, current = self.trainer.state, self._pass
+        state = self.trainer.state
+        current = self._pass
         if not (current and current.is_pending and (state.fn, state.status) == ("fit", "running")):
             return False
         group = dist.group.WORLD if self.trainer.world_size > 1 else None
@@ -162,13 +166,15 @@ class ClosedFormModule(SequenceModule):
         else:
             current.model.solve(validation, group=group)
         self.model.readout = copy.deepcopy(current.model.readout).to(self.device)
-        self._scaling, current.is_pending = self._scaling_of_data(), False
+        self._scaling = self._scaling_of_data()
+        current.is_pending = False
         return True
 
     def _validation(self) -> tuple[list[Tensor], Any]:
         if not self.trainer.val_dataloaders:
             raise ValueError("alpha_from_validation needs a validation loader that runs each epoch")
-        inputs, targets = [], []
+        inputs = []
+        targets = []
         for batch in self._read_whole(batches.each_loader(self.trainer.val_dataloaders)):
             ends = [None] * len(batch.inputs) if batch.lengths is None else batch.lengths.tolist()
             for x, y, end in zip(batch.inputs, batch.targets, ends, strict=True):

@@ -9,6 +9,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from diagres import _checks
 from diagres._modules import to_float64
+from diagres._precision import converted
 from diagres._types import Array
 from diagres.data import read_series, tasks
 
@@ -23,15 +24,20 @@ class Windows(Dataset[tuple[Tensor, Tensor]]):
     """
 
     def __init__(self, inputs: Tensor, targets: Tensor, steps: range, washout: int) -> None:
-        self.inputs, self.targets, self.steps, self.washout = inputs, targets, steps, washout
+        self.inputs = inputs
+        self.targets = targets
+        self.steps = steps
+        self.washout = washout
 
     def __len__(self) -> int:
         return len(self.steps)
 
     def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
-        start, window = self.steps[index], self.steps.step
+        start = self.steps[index]
+        window = self.steps.step
         stop = min(start + window, self.steps.stop)
-        after, pad = window - (stop - start), torch.nn.functional.pad
+        after = window - (stop - start)
+        pad = torch.nn.functional.pad
         inputs = pad(self.inputs[start - self.washout : stop], (0, 0, 0, after))
         return inputs, pad(self.targets[start:stop], (0, 0, self.washout, after), value=torch.nan)
 
@@ -67,8 +73,10 @@ class SeriesData(LightningDataModule):
         num_workers: int = 0,
     ) -> None:
         super().__init__()
-        x, y = to_float64("inputs", inputs), to_float64("targets", targets, check=False)
-        x, y = x.reshape(len(x), -1), y.reshape(len(y), -1)
+        x = to_float64("inputs", inputs)
+        y = to_float64("targets", targets, check=False)
+        x = x.reshape(len(x), -1)
+        y = y.reshape(len(y), -1)
         if len(x) != len(y):
             raise ValueError(f"targets must have {len(x)} steps like the inputs, got {len(y)}")
         train, validation = (round(len(x) * share) for share in (fractions[0], sum(fractions)))
@@ -77,13 +85,17 @@ class SeriesData(LightningDataModule):
                 f"fractions {tuple(fractions)} of {len(x)} steps must leave training steps after "
                 f"the washout of {washout}, and steps for validation and test"
             )
-        self.input_size, self.output_size = x.shape[1], y.shape[1]
-        self.batch_size, self.washout = _checks.integer("batch_size", batch_size), washout
+        self.input_size = x.shape[1]
+        self.output_size = y.shape[1]
+        self.batch_size = _checks.integer("batch_size", batch_size)
+        self.washout = washout
         self.num_workers = _checks.integer("num_workers", num_workers, 0)
-        cuts, window = (washout, train, validation, len(x)), _checks.integer("window", window)
+        cuts = (washout, train, validation, len(x))
+        window = _checks.integer("window", window)
         self.input_mean, self.input_scale = _mean_and_scale(x[:train])
         self.target_mean, self.target_scale = _mean_and_scale(y[:train])
-        x, y = (x - self.input_mean) / self.input_scale, (y - self.target_mean) / self.target_scale
+        x = (x - self.input_mean) / self.input_scale
+        y = (y - self.target_mean) / self.target_scale
         self.parts = [Windows(x, y, range(cuts[i], cuts[i + 1], window), washout) for i in range(3)]
 
     def state_dict(self) -> dict[str, Any]:
@@ -105,7 +117,8 @@ class SeriesData(LightningDataModule):
         x = (x - self.input_mean) / self.input_scale
         y = (y - self.target_mean) / self.target_scale
         for part in self.parts:
-            part.inputs, part.targets = x, y
+            part.inputs = x
+            part.targets = y
 
     def train_dataloader(self) -> DataLoader[tuple[Tensor, Tensor]]:
         return self._loader(0)
@@ -123,10 +136,12 @@ class SeriesData(LightningDataModule):
         """Join the outputs for all the test windows into one series, in the targets' own units."""
         steps = self.parts[2].steps
         joined = windows[:, self.washout :].flatten(0, 1)[: steps.stop - steps.start]
-        return joined.to("cpu", torch.float64) * self.target_scale + self.target_mean
+        return converted(joined, "cpu", torch.float64) * self.target_scale + self.target_mean
 
     def _loader(self, part: int) -> DataLoader[tuple[Tensor, Tensor]]:
-        windows, size, workers = self.parts[part], self.batch_size, self.num_workers
+        windows = self.parts[part]
+        size = self.batch_size
+        workers = self.num_workers
         return DataLoader(windows, batch_size=size, shuffle=part == 0, num_workers=workers)
 
 
@@ -163,9 +178,11 @@ class TaskData(SeriesData):
         if name in ("narma", "delay_recall"):
             inputs, targets = series
         elif name in ("lorenz", "rossler"):
-            inputs, targets = series[:, :1], series[:, 2:]
+            inputs = series[:, :1]
+            targets = series[:, 2:]
         else:
-            inputs, targets = series[: -_checks.integer("horizon", horizon)], series[horizon:]
+            inputs = series[: -_checks.integer("horizon", horizon)]
+            targets = series[horizon:]
         super().__init__(inputs, targets, **windows)
 
 

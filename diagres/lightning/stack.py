@@ -71,7 +71,7 @@ class StackModule(SequenceModule):
         return self.decoder((x * valid).sum(1) / valid.sum(1) if self.classifies else x)
 
     def training_step(self, batch: Loaded) -> Tensor:
-        scored = [self.scored(batches.with_targets(own)) for own in batches.each_batch(batch)]
+        scored = [self.scored(batches.with_targets(part)) for part in batches.each_batch(batch)]
         outputs, targets = (torch.cat(parts) for parts in zip(*scored, strict=True))
         outputs = outputs.to(torch.promote_types(outputs.dtype, torch.float32))
         if self.classifies:

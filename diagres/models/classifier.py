@@ -12,7 +12,8 @@ from diagres import features as feature_maps
 from diagres._arrays import Names
 from diagres._engine import identity
 from diagres._engine.pooling import POOLINGS, Pooling
-from diagres._engine.sequences import Sequences
+from diagres._engine.sequences import Sequences, block_rows
+from diagres._modules import must_call_forward
 from diagres._precision import check_can_fit, exact, full_precision
 from diagres._types import Array, Data, Settings
 from diagres.ops.lengths import Lengths, checked_lengths
@@ -65,7 +66,9 @@ class SequenceClassifier(nn.Module):
         self.num_classes = _checks.integer("num_classes", num_classes, 2)
         names = [pooling] if isinstance(pooling, str) else list(pooling) or [""]
         self.pooling = [_checks.choice("pooling", name, POOLINGS) for name in names]
-        width, device, dtype = self._width * len(names), reservoir.device, reservoir.dtype
+        width = self._width * len(names)
+        device = reservoir.device
+        dtype = reservoir.dtype
         self.readout = Ridge(width, num_classes, alpha, solver, device=device, dtype=dtype)
 
     def forward(self, inputs: Tensor, lengths: Lengths | None = None) -> Tensor:
@@ -76,8 +79,8 @@ class SequenceClassifier(nn.Module):
             lengths: (batch,), of the sequences in a padded batch.
         """
         self.reservoir._check_sequence("inputs", inputs, self.reservoir.input_size)
-        if inputs.ndim == 2:
-            return self.forward(inputs[None], lengths)[0]
+        if inputs.ndim == 2:  # by this class's own method, or a subclass's would apply twice
+            return SequenceClassifier.forward(self, inputs[None], lengths)[0]
         batch, steps, _ = inputs.shape
         lengths = torch.full((batch,), steps, device="cpu") if lengths is None else lengths
         lengths = checked_lengths(lengths, batch, steps, inputs.device, allow_empty=False)
@@ -125,7 +128,8 @@ class SequenceClassifier(nn.Module):
         Args:
             validation: (sequences, labels) or (sequences, labels, lengths) that choose alpha.
         """
-        parts, readout = self._pooling.identity(), self.readout
+        parts = self._pooling.identity()
+        readout = self.readout
         identity.check_same_on_all(parts, readout, group)
         with failing_together(group):
             held_out = self._held_out(validation, readout._notes.input_names)
@@ -139,11 +143,16 @@ class SequenceClassifier(nn.Module):
     def scores(self, sequences: Data, lengths: Lengths | None = None) -> Tensor:
         """Return (sequences, num_classes). Scores aim at 0 and 1, but are not probabilities.
 
+        They are what calling the model gives, so hooks and a subclass's `forward` apply.
+
         Args:
             sequences: a list of (time, input_size), or a padded batch.
             lengths: (batch,), of the sequences in a padded batch.
         """
         self.readout._check_fitted()
+        if must_call_forward(self, SequenceClassifier, "scores"):
+            data = self._sequences(sequences, lengths, self.readout._notes.input_names)
+            return self._scores_by_calling(data)
         return self.readout(self.pool(sequences, lengths))
 
     def predict(self, sequences: Data, lengths: Lengths | None = None) -> Tensor:
@@ -179,6 +188,22 @@ class SequenceClassifier(nn.Module):
         data.warn_if_single_steps()
         return data
 
+    def _scores_by_calling(self, data: Sequences) -> Tensor:
+        """`forward` takes whole sequences, so each call gets as many as fit in a block."""
+        reservoir = self.reservoir
+        if not len(data):
+            return self.readout.bias.new_zeros(0, self.num_classes)
+        data.check_not_empty()
+        rows = block_rows(max(self._width, reservoir.state_size), reservoir.device)
+        at_once = max(1, rows // int(data.lengths.max()))
+        scores = []
+        for indices in torch.arange(len(data), device="cpu").split(at_once):
+            part = data.subset(indices)
+            inputs = part.padded(reservoir.dtype, reservoir.device)
+            _checks.finite("sequences", inputs)
+            scores.append(self(inputs, part.lengths))
+        return torch.cat(scores)
+
     def _learn(
         self,
         data: Sequences,
@@ -188,7 +213,8 @@ class SequenceClassifier(nn.Module):
         solve: bool = True,
         validation: Statistics | None = None,
     ) -> None:
-        readout, digest = self.readout, identity.source_digest(self._pooling.identity())
+        readout = self.readout
+        digest = identity.source_digest(self._pooling.identity())
         is_first = not resume or readout.statistics is None
         if resume:
             identity.check_same_source(readout, digest)

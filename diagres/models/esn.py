@@ -15,8 +15,8 @@ from diagres._engine.fit import Validation
 from diagres._engine.network import Network
 from diagres._engine.scaling import Standardizer
 from diagres._engine.wiring import Wiring
-from diagres._modules import child, is_customised
-from diagres._precision import full_precision
+from diagres._modules import child, is_customised, must_call_forward
+from diagres._precision import converted, full_precision
 from diagres._types import Data, Settings
 from diagres.ops.lengths import Lengths
 from diagres.readouts.distributed import Group
@@ -31,6 +31,10 @@ class ESN(nn.Module):
     """``outputs = readout([features(states), inputs, previous outputs])``; the last two optional.
 
     With ``feedback`` or ``readout_previous`` the state ends with the previous output.
+
+    `predict`, `step` and `generate` give what calling the model gives. If a subclass or a hook
+    changes `forward`, all three call it, on a block of steps or on one. A subclass that overrides
+    `step` takes single steps into its own hands, in `generate` too. A fit does not call `forward`.
 
     Args:
         reservoir: any of diagres's reservoirs.
@@ -75,8 +79,10 @@ class ESN(nn.Module):
         self.reservoir = reservoir
         self.features, width = feature_maps.resolve(features, reservoir, gain)
         self.output_size = _checks.integer("output_size", output_size)
-        self.feedback, self.increment = bool(feedback), bool(increment)
-        self.readout_input, self.readout_previous = bool(readout_input), bool(readout_previous)
+        self.feedback = bool(feedback)
+        self.increment = bool(increment)
+        self.readout_input = bool(readout_input)
+        self.readout_previous = bool(readout_previous)
         wiring = self._wiring
         if wiring.input_size < 0:
             raise ValueError(
@@ -85,7 +91,8 @@ class ESN(nn.Module):
             )
         if increment and wiring.input_size != output_size:
             raise ValueError(f"increment needs {output_size} inputs, got {wiring.input_size}")
-        self.input_size, self.state_size = wiring.input_size, wiring.state_size
+        self.input_size = wiring.input_size
+        self.state_size = wiring.state_size
         self.uses_previous = wiring.uses_previous
         self.standardize = bool(standardize)
         if standardize:
@@ -220,6 +227,8 @@ class ESN(nn.Module):
     def step(self, input_t: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Advance by one input, (batch, input_size) or (input_size,); return output and state.
 
+        It equals a call of the model with one step, so hooks and a subclass's `forward` apply.
+
         Args:
             input_t: (batch, input_size) or (input_size,).
             state: (batch, state_size) or (state_size,) to start from; zero by default.
@@ -234,6 +243,8 @@ class ESN(nn.Module):
         reservoir = network.wiring.reservoir
         reservoir._check_step("input_t", input_t, self.input_size, network.wiring.width_hint)
         state = reservoir._starting_state(state, (*input_t.shape[:-1], self.state_size))
+        if network.custom_forward and must_call_forward(self, ESN, "step"):
+            return network.step_by_calling(input_t, state)
         if may_repeat and network.is_plain and state.is_cpu and state.numel() == self.state_size:
             compiled.remember_step(self, network.wiring, network.readout, state, input_t)
         return network.step(input_t, state)
@@ -287,7 +298,7 @@ class ESN(nn.Module):
         prefix: Data | None = None,
         return_state: bool = False,
     ) -> Outputs | tuple[Outputs, Tensor]:
-        """Predict with no autograd, in bounded memory.
+        """Give what calling the model gives, with no autograd and in bounded memory.
 
         Args:
             inputs: in any form that `fit` takes.
@@ -306,7 +317,8 @@ class ESN(nn.Module):
     def generate(self, prefix: Data, steps: int, *, known: Data | None = None) -> Tensor:
         """Continue a series, feeding each output back as the next input.
 
-        The model must predict the next step, or have feedback.
+        The model must predict the next step, or have feedback. Each output is that of `step`, so
+        hooks and a subclass's `forward` apply before it is fed back.
 
         Args:
             prefix: the series so far, (..., time, output_size), in any form that `fit` takes.
@@ -335,8 +347,9 @@ class ESN(nn.Module):
         diagonal = DiagonalReservoir.from_dense(reservoir, max_condition=max_condition)
         model = copy.deepcopy(self, {id(reservoir): diagonal})
         if (basis := model._wiring.penalty_basis) is not None:
-            weight, size = model.readout.weight, diagonal.hidden_size
-            weight[:size] = torch.linalg.solve(basis, weight[:size].double())
+            from_states = model.readout.weight[: diagonal.hidden_size]
+            dense_weight = converted(from_states, basis.device, torch.float64)
+            from_states.copy_(torch.linalg.solve(basis, dense_weight).to(from_states.dtype))
         # The statistics are of dense coordinates either way, so `partial_fit` may go on.
         if self.readout._notes.source == self._network.source_digest():
             model.readout._notes = replace(

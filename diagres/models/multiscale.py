@@ -21,8 +21,11 @@ from diagres.ops.reductions import count_above
 from diagres.readouts.ridge import NotFittedError
 from diagres_kernels import portable
 
-_MODES, _LEVELS = 6, 6  # at each scale; thresholds of each mixture
-_CASES, _POINTS = 64, 256  # the sample of steps that sets the thresholds
+_MODES = 6  # at each scale
+_LEVELS = 6  # thresholds of each mixture
+# The thresholds are set on a sample of so many steps, from at most so many cases.
+_POINTS = 256
+_CASES = 64
 # Half of the mixtures are smooth, which suits noise; the others are whitened, and see fine detail.
 _FAINTEST = (1.0, 1e-4)
 _CPU = torch.device("cpu")
@@ -117,18 +120,20 @@ class MultiScaleFeatures(KeepsPrecision):
         Returns:
             (cases, out_features), centred and of about unit variance.
         """
-        data, before = cases("sequences", sequences, self.input_size, lengths), dict(self._buffers)
+        data = cases("sequences", sequences, self.input_size, lengths)
+        before = dict(self._buffers)
         shares = case_weights(weights, len(data))
-        shares, rng = shares / shares.sum(), generator(self.seed)
+        shares = shares / shares.sum()
+        rng = generator(self.seed)
         try:
             with exact(self.mean.device), torch.inference_mode(False):
                 order = self._fit_inputs(data, shares)
                 self._draw(rng, float(shares @ data.lengths.double().log()))
                 self._fit_thresholds(data, order, shares[order], rng)
                 pooled = self._pool(data)
-                own = shares.to(pooled)
-                mean = own @ pooled
-                deviation = (own @ (pooled - mean).square_()).sqrt()
+                row_shares = shares.to(pooled)
+                mean = row_shares @ pooled
+                deviation = (row_shares @ (pooled - mean).square_()).sqrt()
                 # The floor keeps a feature that hardly varies from being blown up.
                 self._keep(mean=mean, scale=deviation + 0.05 * deviation.mean().clamp(min=1e-3))
                 return self._standard(pooled)
@@ -168,15 +173,13 @@ class MultiScaleFeatures(KeepsPrecision):
 
     def _keep(self, **values: Array) -> None:
         for name, new in values.items():
-            own = self.get_buffer(name)
-            setattr(self, name, placed(new, own.device, own.dtype))
+            old = self.get_buffer(name)
+            setattr(self, name, placed(new, old.device, old.dtype))
 
     def _fit_inputs(self, data: Sequences, shares: Tensor) -> Tensor:
         """Scale the channels. Return an order of the cases that depends only on what they hold."""
-        sums, keys = (
-            torch.zeros(2, len(data), data.width, dtype=torch.float64, device=_CPU),
-            0 * shares,
-        )
+        sums = torch.zeros(2, len(data), data.width, dtype=torch.float64, device=_CPU)
+        keys = 0 * shares
         first = data.first(1).padded(torch.float64, _CPU)[:, 0]
         shift = shares @ first  # near enough to the mean to lose no digits
         for block in data.blocks(block_rows(4 * data.width, _CPU)):
@@ -196,16 +199,17 @@ class MultiScaleFeatures(KeepsPrecision):
         times = np.geomspace(1, max(2, math.exp(log_length) / 6), self.scales)[:, None]
         turns = np.minimum(math.pi * times, 2 * math.pi) * (np.arange(_MODES) + 0.5) / _MODES
         modes = np.exp((-1 + 1j * turns) / times)
-        mixing, channels = rng.standard_normal(self.mixing.shape), self.input_size
+        mixing = rng.standard_normal(self.mixing.shape)
+        channels = self.input_size
         for index, faintest in enumerate(_FAINTEST):
-            own = mixing[..., index :: len(_FAINTEST)]
+            group = mixing[..., index :: len(_FAINTEST)]
             whitening = np.stack([_whitening(scale, faintest) for scale in modes])
             # Most mixtures of the values ignore a constant, and so see shape and not level.
             level = np.einsum("su,suv->sv", (1 / (1 - modes)).view(np.float64), whitening)
             level = (level / np.linalg.norm(level, axis=1, keepdims=True))[:, None, None, :, None]
-            blind = own[: self.scales, ..., : 3 * own.shape[-1] // 4]
+            blind = group[: self.scales, ..., : 3 * group.shape[-1] // 4]
             blind -= level * (level * blind).sum(3, keepdims=True).mean(1, keepdims=True)
-            own[:] = np.tile(whitening, (2, 1, 1))[:, None, None] @ own
+            group[:] = np.tile(whitening, (2, 1, 1))[:, None, None] @ group
 
         shape = (len(mixing), 1, channels, 1, self.mixtures)
         chance = rng.random(shape)  # each mixture has one channel for sure, and about two more
@@ -225,8 +229,8 @@ class MultiScaleFeatures(KeepsPrecision):
         for block, *states in self._states(data.subset(chosen)):
             is_inside = (times >= block.start) & (times < block.start + block.steps)
             points, rows = ((picks[:, None] == block.indices) & is_inside[:, None]).nonzero().T
-            for side, own in zip(sample, states, strict=True):
-                side[points, :, 0] = own[rows, :, times[points] - block.start]
+            for side, side_states in zip(sample, states, strict=True):
+                side[points, :, 0] = side_states[rows, :, times[points] - block.start]
         values = portable.mixtures(sample[0], sample[1], self.mixing)[:, 0].cpu().numpy()
         values = np.sort(rearrange(values, "point group mixture -> group mixture point"))
         quantiles = (np.arange(_LEVELS) + rng.random((*values.shape[:2], _LEVELS))) / _LEVELS
@@ -240,7 +244,8 @@ class MultiScaleFeatures(KeepsPrecision):
         return two_way_states(scaled, self.eigenvalues, self.backend)
 
     def _pool(self, data: Sequences) -> Tensor:
-        device, size = self.mean.device, 8 * len(data) * self.out_features
+        device = self.mean.device
+        size = 8 * len(data) * self.out_features
         _checks.fits_in_memory(
             "the features", size, "use fewer cases or mixtures", device, copies=2
         )
@@ -260,7 +265,7 @@ class MultiScaleFeatures(KeepsPrecision):
 
 def _whitening(modes: np.ndarray, faintest: float) -> np.ndarray:
     """Make the modes' impulse responses orthonormal, down to a share ``faintest`` of the energy."""
-    plain, hermitian = (1 / (1 - own[:, None] * modes) for own in (modes, modes.conj()))
+    plain, hermitian = (1 / (1 - left[:, None] * modes) for left in (modes, modes.conj()))
     by_part = np.stack([(plain + hermitian) / 2, (plain - hermitian) / 2j], 1)
     values, vectors = np.linalg.eigh(by_part.reshape(-1, len(modes)).view(np.float64))
     return vectors / np.sqrt(values + faintest * values[-1]) @ vectors.T

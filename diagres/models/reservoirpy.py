@@ -43,7 +43,8 @@ def from_reservoirpy(
         torch.Size([200, 1])
     """
     reservoir, readout = _find_nodes(model)
-    size, outputs = reservoir.units, readout.output_dim
+    size = reservoir.units
+    outputs = readout.output_dim
     probe = np.array([-1e3, -1.0, 0.0, 0.5, 1e3])
     if not np.array_equal(reservoir.activation(probe), probe):
         name = getattr(reservoir.activation, "__name__", reservoir.activation)

@@ -26,15 +26,27 @@ def cascade(
         if x.shape[-1] <= getattr(kernels, "MAX_FUSED_INPUTS", 0):
             return kernels.cascade(eigenvalues, x, weights, initial, pairs, lengths, coupling, leak)
 
-    lagged, finals = None, []
+    before = None
+    finals = []
     for layer, start in enumerate(initial.unbind(1)):
-        with without_autocast(x.device):  # which must not make the two paths differ
-            drive = x @ weights[layer]
-        if lagged is not None:
-            drive = drive.add(lagged, alpha=coupling)
-        drive = leak * drive.tanh_()
+        drive = tanh_drive(x, weights[layer], before, coupling, leak)
         states = packed_scan(eigenvalues[layer], drive, None, start, pairs[layer], False, backend)
         finals.append(last_valid(states, start, lengths))
         if layer + 1 < len(pairs):
-            lagged = torch.cat([start[:, None], states[:, :-1]], 1)
+            before = one_step_late(states, start)
     return states, torch.stack(finals, 1)
+
+
+def tanh_drive(
+    x: Tensor, weight: Tensor, before: Tensor | None, coupling: float, leak: float
+) -> Tensor:
+    """What drives one layer's scan. ``before`` is the layer before it, `one_step_late`."""
+    with without_autocast(x.device):  # which must not make this differ from the fused kernel
+        drive = x @ weight
+    if before is not None:
+        drive = drive.add(before, alpha=coupling)
+    return leak * drive.tanh_()
+
+
+def one_step_late(states: Tensor, initial: Tensor) -> Tensor:
+    return torch.cat([initial[:, None], states[:, :-1]], 1)

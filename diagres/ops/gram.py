@@ -8,24 +8,25 @@ from torch import Tensor
 from diagres.ops import backends
 
 MIN_KERNEL_WORK = 1 << 28  # rows × columns²; less is not worth compiling for
-_CHUNK_ELEMENTS, _MIN_CHUNK_ROWS, _BAND = 1 << 18, 512, 192
+# On a CPU, rows are widened, shifted and multiplied in chunks that stay in the cache.
+_CHUNK_ELEMENTS = 1 << 18
+_MIN_CHUNK_ROWS = 512  # fewer would spend their time adding to the result
+# The result is symmetric, so each band of its rows is computed only from the diagonal onwards.
+# Narrower bands waste less, but make more and thinner products. On a device, 1024 features take
+# nine products and 56% of the full product's arithmetic.
+_CPU_BAND = 192
+_DEVICE_BAND = 128
 
 
 def shifted_gram(parts: Sequence[Tensor], shift: Tensor) -> Tensor:
     """The Gram matrix of ``[*parts] - shift``, with a column of ones after it. No autograd."""
-    x, size = parts[0].detach(), len(shift) + 1
+    x = parts[0].detach()
     ones = shift.new_ones(len(x), 1)
     rest = torch.cat([*(part.detach().double() for part in parts[1:]), ones], 1)
     shift = torch.nn.functional.pad(shift, (0, 1))
-    if _kernel_suits(x, size):
+    if _kernel_suits(x, len(shift)):
         return backends.load("cpu", x.device).gram.gram(x, rest, shift)
-    band = _BAND if x.is_cpu else size  # by bands a CPU saves half the work; a GPU takes one launch
-    gram = _upper_bands(x, rest, shift, band)
-    for start in range(0, size, band):
-        own, after = slice(start, start + band), slice(start + band, None)
-        gram[own, own] = gram[own, own].triu() + gram[own, own].triu(1).T
-        gram[after, own] = gram[own, after].T
-    return gram
+    return _mirrored(_upper_bands(x, rest, shift))
 
 
 def _kernel_suits(x: Tensor, size: int) -> bool:
@@ -38,17 +39,31 @@ def _kernel_suits(x: Tensor, size: int) -> bool:
     )
 
 
-def _upper_bands(x: Tensor, rest: Tensor, shift: Tensor, band: int) -> Tensor:
-    """On a CPU, rows are widened, shifted and multiplied a few at a time, while in the cache."""
+def _upper_bands(x: Tensor, rest: Tensor, shift: Tensor) -> Tensor:
+    """Return a matrix whose upper triangle is that of the Gram matrix."""
     size = len(shift)
+    band = _CPU_BAND if x.is_cpu else _DEVICE_BAND
     chunk = max(_MIN_CHUNK_ROWS, _CHUNK_ELEMENTS // size) if x.is_cpu else len(x)
-    gram, buffer = shift.new_zeros(size, size), shift.new_empty(min(chunk, len(x)), size)
+    gram = shift.new_zeros(size, size)
+    buffer = shift.new_empty(min(chunk, len(x)), size)
     for leading, trailing in zip(x.split(chunk), rest.split(chunk), strict=True):
         rows = buffer[: len(leading)]
-        rows[:, : x.shape[1]], rows[:, x.shape[1] :] = leading, trailing
+        rows[:, : x.shape[1]] = leading
+        rows[:, x.shape[1] :] = trailing
         rows -= shift
         for start in range(0, size, band):
-            gram[start : start + band, start:].addmm_(
-                rows[:, start : start + band].T, rows[:, start:]
-            )
+            columns = slice(start, start + band)
+            gram[columns, start:].addmm_(rows[:, columns].T, rows[:, start:])
+    return gram
+
+
+def _mirrored(gram: Tensor) -> Tensor:
+    """Copy the upper triangle onto the lower one, in place."""
+    if not gram.is_cpu:  # three launches, whatever the size
+        return gram.triu_().add_(gram.triu(1).T)
+    for start in range(0, len(gram), _CPU_BAND):  # a band at a time, which stays in the cache
+        band = slice(start, start + _CPU_BAND)
+        after = slice(start + _CPU_BAND, None)
+        gram[band, band] = gram[band, band].triu() + gram[band, band].triu(1).T
+        gram[after, band] = gram[band, after].T
     return gram

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from diagres import _checks
+from diagres._precision import converted, float64_home
 from diagres.readouts import statistics
 
 # Cholesky loses the digits of the condition number; beyond this one QR takes over.
@@ -13,7 +14,8 @@ _MAX_CONDITION = 1e6
 def ridge_solve(features: Tensor, targets: Tensor, alpha: float | Tensor) -> tuple[Tensor, Tensor]:
     """Minimise ``|features @ weight + bias - targets|² + alpha·|weight|²``.
 
-    It is solved in float64, and is differentiable in all three arguments.
+    It is solved in float64, on the CPU if the device has no such type, and is differentiable in all
+    three arguments.
 
     Args:
         features: (..., F).
@@ -33,11 +35,21 @@ def ridge_solve(features: Tensor, targets: Tensor, alpha: float | Tensor) -> tup
     if not len(x):
         raise ValueError("targets must hold at least one sample that is not NaN, got none")
     dtype = torch.promote_types(x.dtype, y.dtype)
-    x, y = x.double(), y.double()
-    penalty = torch.as_tensor(alpha, dtype=torch.float64, device=x.device)
-    x_mean, y_mean = x.mean(0), y.mean(0)
-    weight = (_penalised if value > 0 else _minimum_norm)(x - x_mean, y - y_mean, penalty)
-    return weight.to(dtype), (y_mean - x_mean @ weight).to(dtype)
+    home = float64_home(features.device)
+    x = converted(x, home, torch.float64)
+    y = converted(y, home, torch.float64)
+    if isinstance(alpha, Tensor):
+        penalty = converted(alpha, home, torch.float64)
+    else:
+        penalty = torch.tensor(value, dtype=torch.float64, device=home)
+
+    x_mean = x.mean(0)
+    y_mean = y.mean(0)
+    solve = _penalised if value > 0 else _minimum_norm
+    weight = solve(x - x_mean, y - y_mean, penalty)
+    bias = y_mean - x_mean @ weight
+    # Narrowing is a step of its own, so that its gradient is widened only after it has moved.
+    return weight.to(dtype).to(features.device), bias.to(dtype).to(features.device)
 
 
 def solve_products(gram: Tensor, cross: Tensor, alpha: float | Tensor) -> Tensor:
@@ -71,7 +83,8 @@ def samples(features: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
     statistics.check_fits(features.shape[:-1].numel(), features.shape[-1], features.device)
     _checks.finite("features", features)
     _checks.finite("targets", targets, allow_nan=True)
-    x, y = features.flatten(0, -2), targets.flatten(0, -2)
+    x = features.flatten(0, -2)
+    y = targets.flatten(0, -2)
     missing = y.isnan().any(1)
     return (x[~missing], y[~missing]) if missing.any() else (x, y)
 

@@ -46,7 +46,8 @@ class Notes:
 
 def coarsest_rounding(statistics: Statistics, weight: Tensor) -> float:
     """The machine epsilon at which rounding the terms of ``features @ weight`` starts to matter."""
-    size, count = len(weight), statistics.count
+    size = len(weight)
+    count = statistics.count
     variance = statistics.squares().clamp(min=0) / count
     terms = ((variance + statistics.mean.square())[:size] @ weight.square()).sqrt()
     errors = torch.cat([weight, -torch.ones_like(weight[0]).diag()])
@@ -64,7 +65,8 @@ def warn_if_cancelling(notes: Notes, weight: Tensor, alpha: float, dtype: torch.
     """Warn if weights that were fitted in a finer dtype will not survive in ``dtype``."""
     if weight.is_meta or not (weight.is_floating_point() and dtype.is_floating_point):
         return
-    rounding, coarsest = torch.finfo(dtype).eps, notes.coarsest_rounding
+    rounding = torch.finfo(dtype).eps
+    coarsest = notes.coarsest_rounding
     if rounding <= torch.finfo(weight.dtype).eps:
         return
     if coarsest is None:  # assume data of unit scale, if the penalty was small enough to allow it

@@ -55,14 +55,18 @@ class Problem:
         self, source: Source[Extra], count: int, *, solve: bool, factor_is_cheap: bool = False
     ) -> tuple[Outcome, Extra]:
         """Read about ``count`` rows on this process, once or twice; pass the source's extra on."""
-        policy, group, rejected = self.policy, self.group, None
+        policy = self.policy
+        group = self.group
+        rejected = None
         counts, cheap = zip(*gather_objects((count, factor_is_cheap), group), strict=True)
         count = sum(counts) + (self.previous.count if self.previous else 0)
-        attempts, gambles = policy.kinds(count, self.previous), False
+        attempts = policy.kinds(count, self.previous)
+        gambles = False
         if all(cheap) and Factor in attempts:
             attempts = [Factor]
         elif solve and not self.resume and policy.may_gamble(count):
-            attempts, gambles = [Moments, Factor], True
+            attempts = [Moments, Factor]
+            gambles = True
 
         for wanted in attempts:
             with failing_together(group):
@@ -73,14 +77,16 @@ class Problem:
                         "the features are too large or not finite; scale the inputs, or lower the "
                         "spectral radius"
                     )
-            previous, added = self.previous, self.merged(self._plain(local))
+            previous = self.previous
+            added = self.merged(self._plain(local))
             if isinstance(previous, Factor) and isinstance(added, Moments):
                 previous = previous.as_moments()
             if (statistics := merge(previous, added)) is None:
                 if self.resume:
                     return Outcome(None, 0.0, None), extra
                 raise ValueError("targets must hold at least one sample that is not NaN, got none")
-            alphas, solution = policy.candidates(statistics), None
+            alphas = policy.candidates(statistics)
+            solution = None
             if gambles and isinstance(statistics, Moments):
                 solution = self._gamble(statistics)
                 is_accepted = solution is not None
@@ -116,7 +122,8 @@ class Problem:
         return solution
 
     def _finish(self, statistics: Statistics, solution: solvers.Solution) -> solvers.Solution:
-        weight, rounding = solution.weight, coarsest_rounding(statistics, solution.weight)
+        weight = solution.weight
+        rounding = coarsest_rounding(statistics, solution.weight)
         if self.penalty_basis is not None:
             leading, rest = weight.tensor_split([len(self.penalty_basis)])
             weight = torch.cat([torch.linalg.solve(self.penalty_basis, leading), rest])

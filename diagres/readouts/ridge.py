@@ -94,7 +94,8 @@ class Ridge(nn.Module):
         self.selected_solver: str | None = None
         self.search: tuple[Tensor, Tensor] | None = None
         self._precision = 0.0  # of the coarsest features in the statistics
-        self._notes, self._is_unsolved = Notes(), False
+        self._notes = Notes()
+        self._is_unsolved = False
 
     def forward(self, features: Tensor) -> Tensor:
         """Map (..., in_features) to (..., out_features), in the features' dtype.
@@ -286,9 +287,11 @@ class Ridge(nn.Module):
         rounding = self._notes.coarsest_rounding
         if (solution := outcome.solution) is not None:
             self._write(solution.weight, solution.bias, solution.alpha)
-            self.selected_solver, rounding = solution.solver, solution.coarsest_rounding
+            self.selected_solver = solution.solver
+            rounding = solution.coarsest_rounding
             self.search = None if solution.errors is None else (solution.alphas, solution.errors)
-        self.statistics, self._precision = outcome.statistics, outcome.precision
+        self.statistics = outcome.statistics
+        self._precision = outcome.precision
         self._is_unsolved = solution is None and outcome.statistics is not None
         self._notes = replace(notes, coarsest_rounding=rounding)
 
@@ -300,13 +303,16 @@ class Ridge(nn.Module):
                 placed(t, self.weight.device, self.weight.dtype) for t in (weight, bias)
             )
         _checks.finite(f"the readout's weights in {weight.dtype}", torch.cat([weight, bias[None]]))
-        self.weight, self.bias, self.selected_alpha = weight, bias, alpha
+        self.weight = weight
+        self.bias = bias
+        self.selected_alpha = alpha
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """The statistics follow the device, and stay float64."""
         before = self.weight
         super()._apply(fn, recurse)
-        device, dtype = self.weight.device, self.weight.dtype
+        device = self.weight.device
+        dtype = self.weight.dtype
         if self.statistics and device.type != "meta" and float64_home(device) == device:
             self.statistics = moved(self.statistics, device)
             self.search = self.search and (self.search[0].to(device), self.search[1].to(device))
@@ -367,7 +373,8 @@ class Ridge(nn.Module):
     ) -> None:
         before = self.weight, self.bias
         if x.dtype == torch.float64:
-            self.weight, self.bias = self.weight.double(), self.bias.double()
+            self.weight = self.weight.double()
+            self.bias = self.bias.double()
         try:
             problem = self._problem(x.dtype, resume=resume, validation=validation)
             self._adopt(problem.collect(_source(x, y), len(x), solve=solve)[0], notes)
@@ -383,7 +390,8 @@ class Ridge(nn.Module):
 
 def _source(x: Tensor, y: Tensor) -> Source[None]:
     def read(add: passes.AddRows) -> tuple[Statistics | None, None]:
-        statistics, rows = None, max(4 * x.shape[1], _BLOCK_ELEMENTS // x.shape[1])
+        statistics = None
+        rows = max(4 * x.shape[1], _BLOCK_ELEMENTS // x.shape[1])
         for start in range(0, len(x), rows):
             statistics = add(statistics, x[start : start + rows], y[start : start + rows])
         return statistics, None

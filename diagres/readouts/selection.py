@@ -58,14 +58,17 @@ class LeaveOneOut:
     """
 
     def __init__(self, features: Tensor, targets: Tensor, weights: Tensor) -> None:
-        self._share, self._root = weights / weights.sum(), weights.sqrt()[:, None]
+        self._share = weights / weights.sum()
+        self._root = weights.sqrt()[:, None]
         self._means = self._share @ features, self._share @ targets
         self._x = x = (features - self._means[0]).mul_(self._root)
-        self._y, self.targets = (targets - self._means[1]) * self._root, targets
+        self._y = (targets - self._means[1]) * self._root
+        self.targets = targets
         is_wide = len(x) <= x.shape[1]
         spectrum, vectors = torch.linalg.eigh(x @ x.T if is_wide else x.T @ x)
         keep = spectrum > EPS * max(x.shape) * spectrum[-1]
-        self._spectrum, vectors = spectrum[keep], vectors[:, keep]
+        self._spectrum = spectrum[keep]
+        vectors = vectors[:, keep]
         self._left = vectors if is_wide else x @ (vectors / self._spectrum.sqrt())
         self._projected = self._left.T @ self._y
 

@@ -45,10 +45,12 @@ class RidgePath:
             unexplained = unexplained - (cross.square() / spectrum[:, None]).sum()
             return cls(statistics, spectrum, directions, cross, unexplained)
         # With fewer samples than features the root is wide, and this SVD is the dual form.
-        x, y = statistics.root[:, :features], statistics.root[:, features:]
+        x = statistics.root[:, :features]
+        y = statistics.root[:, features:]
         left, values, right = _svd(x)
         keep = values > 2 * EPS * values[0]
-        left, values = left[:, keep], values[keep]
+        left = left[:, keep]
+        values = values[keep]
         projected = left.T @ y
         unexplained = (y - left @ projected).square().sum()
         cross = values[:, None] * projected
@@ -72,7 +74,8 @@ class RidgePath:
 
     def cross_validation(self, alphas: Tensor) -> Tensor:
         """Generalised cross-validation: the training error, inflated by the freedom used."""
-        count, fitted = self.statistics.count, self._inverse(alphas)
+        count = self.statistics.count
+        fitted = self._inverse(alphas)
         shrinkage = torch.where(fitted > 0, alphas[:, None] * fitted, 1)
         explained = self.cross.square().sum(1) / self.spectrum
         residual = (self.unexplained + shrinkage.square() @ explained).clamp(min=0)
@@ -91,7 +94,8 @@ def solve(
     """Choose among ``alphas`` and solve. Return None if the Cholesky factorisation breaks down."""
     solver = "qr" if isinstance(statistics, Factor) else "cholesky"
     if len(alphas) == 1:
-        alpha, weight = float(alphas[0]), None
+        alpha = float(alphas[0])
+        weight = None
         if isinstance(statistics, Factor):
             weight = _substitute(statistics.root, features, alpha)
         elif (factor := _cholesky(statistics, features, alpha)) is not None:
@@ -101,7 +105,8 @@ def solve(
         if weight is not None:
             return Solution(weight, _bias(statistics, weight), alpha, alphas, None, solver)
     path = RidgePath.from_statistics(statistics, features)
-    errors, best = None, 0
+    errors = None
+    best = 0
     if len(alphas) > 1:
         if validation is None:
             errors = path.cross_validation(alphas)
@@ -114,7 +119,8 @@ def solve(
 
 def rounding(moments: Moments, features: int) -> float:
     """Estimate the norm of the Gram matrix's error, its factorisation included."""
-    entries, whole = moments.magnitude[:features], moments.gram[:features, :features]
+    entries = moments.magnitude[:features]
+    whole = moments.gram[:features, :features]
     return EPS * float(4 * entries.norm() + whole.norm())
 
 
@@ -151,7 +157,8 @@ def mean_squared_errors(statistics: Statistics, weights: Tensor, biases: Tensor)
 
 
 def errors_by_output(statistics: Statistics, weights: Tensor, biases: Tensor) -> Tensor:
-    features, root = weights.shape[1], statistics.as_factor().root
+    features = weights.shape[1]
+    root = statistics.as_factor().root
     centred = (root[:, :features] @ weights - root[:, features:]).square().sum(1)
     offset = biases - _bias(statistics, weights)
     return centred / statistics.count + offset.square()
@@ -179,7 +186,8 @@ def _substitute(root: Tensor, features: int, alpha: float) -> Tensor | None:
     """
     if len(root) <= features or root.tril(-1).any():  # not a QR factor of full height
         return None
-    norm, smallest = float(root[:, :features].norm()), float(root.diagonal()[:features].abs().min())
+    norm = float(root[:, :features].norm())
+    smallest = float(root.diagonal()[:features].abs().min())
     if alpha <= EPS * norm**2 or smallest <= features * EPS * norm:
         return None
     penalty = root.new_zeros(features, root.shape[1]).fill_diagonal_(math.sqrt(alpha))

@@ -27,11 +27,13 @@ class Moments:
 
     @classmethod
     def from_rows(cls, rows: Tensor, *more_columns: Tensor) -> Self:
-        parts, count = (rows, *more_columns), len(rows)
+        parts = (rows, *more_columns)
+        count = len(rows)
         # A sample's mean is near enough to lose no digits, and a column of ones finds the rest.
         shift = _joined([part[:: max(1, count // 64)] for part in parts]).mean(0)
         gram = shifted_gram(parts, shift)
-        drift, squares = gram[-1, :-1] / count, gram.diagonal()[:-1].clone()
+        drift = gram[-1, :-1] / count
+        squares = gram.diagonal()[:-1].clone()
         return cls(
             count,
             shift + drift,
@@ -76,7 +78,8 @@ class Factor:
 
     def transformed(self, matrix: Tensor) -> Self:
         """Summarise the rows with their leading columns multiplied by ``matrix``."""
-        mean, root = _times_leading(self.mean, matrix), _times_leading(self.root, matrix)
+        mean = _times_leading(self.mean, matrix)
+        root = _times_leading(self.root, matrix)
         return replace(self, mean=mean, root=root)
 
     def squares(self) -> Tensor:
@@ -97,7 +100,8 @@ def merge(first: Statistics | None, second: Statistics | None) -> Statistics | N
     """Summarise the rows of both. The gap between the means counts as one more row."""
     if first is None or second is None:
         return first or second
-    count, gap = first.count + second.count, second.mean - first.mean
+    count = first.count + second.count
+    gap = second.mean - first.mean
     mean = first.mean + gap * (second.count / count)
     row = gap * (first.count * second.count / count) ** 0.5
     if isinstance(first, Moments) and isinstance(second, Moments):

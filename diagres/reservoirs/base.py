@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from diagres import _checks
-from diagres._modules import Device, KeepsPrecision, placed, to_float64
+from diagres._modules import Device, KeepsPrecision, must_call_forward, placed, to_float64
 from diagres._types import Array, Settings
 from diagres.ops.lengths import Lengths, checked_lengths, valid_steps
 from diagres.ops.stepping import over_time
@@ -70,13 +70,18 @@ class Reservoir(KeepsPrecision):
     def step(self, input_t: Tensor, state: Tensor | None = None) -> Tensor:
         """Advance by one input, (batch, input_size) or (input_size,); return the new state.
 
+        It is the final state of a call with one step, so hooks and a subclass's `forward` apply.
+
         Args:
             input_t: (batch, input_size) or (input_size,).
             state: (batch, state_size) or (state_size,) to start from; zero by default.
         """
         self._check_step("input_t", input_t, self.input_size)
         shape = (*input_t.shape[:-1], self.state_size)
-        return self._step(input_t, self._starting_state(state, shape))
+        state = self._starting_state(state, shape)
+        if must_call_forward(self, Reservoir, "step"):
+            return self._step_by_calling(input_t, state)[1]
+        return self._step(input_t, state)
 
     def settings(self) -> Settings:
         """Constructor arguments for a reservoir that this one's ``state_dict`` loads into."""
@@ -87,6 +92,12 @@ class Reservoir(KeepsPrecision):
 
     def _step(self, input_t: Tensor, state: Tensor) -> Tensor:
         raise NotImplementedError
+
+    def _step_by_calling(self, input_t: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        """Call the module on a batch of one step; return that step's states and the new state."""
+        inputs = input_t.reshape(-1, 1, self.input_size)
+        states, final = self(inputs, state.reshape(-1, self.state_size), None)
+        return states.reshape(*state.shape[:-1], self.hidden_size), final.reshape(state.shape)
 
     def _run(self, inputs: Tensor, state: Tensor) -> Tensor:
         """Return (batch, time, state_size), for at least one step."""
@@ -150,14 +161,16 @@ class Reservoir(KeepsPrecision):
 
     def _check_kind(self, name: str, tensor: Tensor) -> None:
         _checks.tensor(name, tensor)
-        own = self._example()
-        if not (tensor.is_cpu and own.is_cpu) and tensor.device != own.device:
-            raise ValueError(f"{name} must be on {own.device} like the model, got {tensor.device}")
-        if tensor.dtype != own.dtype and not (
-            tensor.dtype in _checks.HALF_DTYPES and own.dtype == torch.float32  # as in autocast
+        weight = self._example()
+        if not (tensor.is_cpu and weight.is_cpu) and tensor.device != weight.device:
+            raise ValueError(
+                f"{name} must be on {weight.device} like the model, got {tensor.device}"
+            )
+        if tensor.dtype != weight.dtype and not (
+            tensor.dtype in _checks.HALF_DTYPES and weight.dtype == torch.float32  # as in autocast
         ):
             raise TypeError(
-                f"{name} must be {own.dtype} like the model, got {tensor.dtype}; "
+                f"{name} must be {weight.dtype} like the model, got {tensor.dtype}; "
                 "convert one of them with .to()"
             )
 

@@ -1,5 +1,6 @@
 """A nonlinear reservoir made of scans: O(N) a step for each layer, and parallel over time."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,13 +9,14 @@ from torch import Tensor, nn
 
 from diagres import _checks
 from diagres._cache import Cache
-from diagres._modules import Device, child_seed, generator
+from diagres._modules import Device, call_with_hooks, child_seed, generator, has_hooks
 from diagres._types import Settings
-from diagres.ops.cascade import cascade
-from diagres.ops.packed import is_untracked
+from diagres.ops.cascade import cascade, one_step_late, tanh_drive
+from diagres.ops.packed import is_untracked, packed_scan
 from diagres.reservoirs import spectra
 from diagres.reservoirs.base import Reservoir, Scaling
 from diagres.reservoirs.diagonal import DiagonalReservoir
+from diagres_kernels.layout import last_valid
 
 
 class Stack(NamedTuple):
@@ -40,6 +42,9 @@ class CascadeReservoir(Reservoir):
 
     Every layer has ``hidden_size`` units. The states are the last layer's, and need no
     ``features``. What is carried between calls is all the layers, from last to first.
+
+    Any of the ``layers`` may be pruned, parametrised or hooked. Its hooks get the cascade's inputs
+    and the layer's own states, as if it had been called. Hooks rule out the fused kernel.
 
     Args:
         input_size: inputs at each step.
@@ -118,8 +123,11 @@ class CascadeReservoir(Reservoir):
     def settings(self) -> Settings:
         shared = self.layers[0].settings()
         del shared["basis"]
-        own = {"depth": self.depth, "coupling": self.coupling, "leak_rate": self.leak_rate}
-        return shared | own
+        return shared | {
+            "depth": self.depth,
+            "coupling": self.coupling,
+            "leak_rate": self.leak_rate,
+        }
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, coupling={self.coupling}, leak_rate={self.leak_rate}"
@@ -137,9 +145,9 @@ class CascadeReservoir(Reservoir):
     def _plain_tensors(self) -> tuple[Tensor | None, ...] | None:
         tensors: tuple[Tensor | None, ...] = ()
         for layer in self._layers():
-            if (own := layer._plain_tensors()) is None:
+            if has_hooks(layer) or (sources := layer._plain_tensors()) is None:
                 return None
-            tensors += own
+            tensors += sources
         return tensors
 
     def _allows_cpu_kernel(self) -> bool:
@@ -169,16 +177,17 @@ class CascadeReservoir(Reservoir):
         self, inputs: Tensor, state: Tensor, lengths: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         sources = None if torch.compiler.is_compiling() else self._plain_tensors()
+        if sources is None and any(has_hooks(layer) for layer in self._layers()):
+            return self._layer_by_layer(inputs, state, lengths)
         if sources and inputs.is_cpu and is_untracked(*sources):
             stack = _STACKS.get(self, sources, self._stack, self.leak_rate)
         else:
             stack = self._stack()
         eigenvalues, weights, pairs, has_bias = stack
+        extended = nn.functional.pad(inputs, (0, 1), value=1.0) if has_bias else inputs
         states, final = cascade(
             eigenvalues,
-            (nn.functional.pad(inputs, (0, 1), value=1.0) if has_bias else inputs).to(
-                weights.dtype
-            ),
+            extended.to(weights.dtype),
             weights,
             state.reshape(-1, self.depth, self.hidden_size).flip(1).to(weights.dtype),
             pairs,
@@ -188,3 +197,36 @@ class CascadeReservoir(Reservoir):
             self.layers[0].backend,
         )
         return states.to(self.dtype), final.flip(1).flatten(1).to(self.dtype)
+
+    def _layer_by_layer(
+        self, inputs: Tensor, state: Tensor, lengths: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """Run each layer between its hooks, which may set its weights or replace its states."""
+        starts = state.split(self.hidden_size, -1)[::-1]
+        before = None
+        finals = []
+        for layer, start in zip(self._layers(), starts, strict=True):
+            run = functools.partial(self._run_layer, layer, before)
+            states, final = call_with_hooks(layer, run, inputs, start, lengths)
+            before = one_step_late(states, start)
+            finals.append(final)
+        # The caller zeroes the padding in place, which must not reach what a hook has kept.
+        return states.to(self.dtype, copy=True), torch.cat(finals[::-1], -1).to(self.dtype)
+
+    def _run_layer(
+        self,
+        layer: DiagonalReservoir,
+        before: Tensor | None,
+        inputs: Tensor,
+        state: Tensor,
+        lengths: Tensor | None,
+    ) -> tuple[Tensor, Tensor]:
+        system = layer._system()
+        weight = system.weight / self.leak_rate
+        extended = system.extend(inputs).to(weight.dtype)
+        drive = tanh_drive(extended, weight, before, self.coupling, self.leak_rate)
+        start = state.to(weight.dtype)
+        states = packed_scan(
+            system.eigenvalues, drive, None, start, system.pairs, False, layer.backend
+        )
+        return states, last_valid(states, start, lengths)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from diagres import _checks
-from diagres._modules import child_seed, generator
+from diagres._modules import child_seed, generator, has_hooks, is_customised
 from diagres._types import Settings
 from diagres.reservoirs.base import Reservoir
 from diagres.reservoirs.diagonal import DiagonalReservoir
@@ -66,8 +66,8 @@ class DeepReservoir(Reservoir):
         self._register(self.device, self.dtype, links=links, offsets=offsets)
 
     def settings(self) -> Settings:
-        own = {"depth": len(self.sizes), "link_size": self.link_size, "gain": self.gain}
-        return self._first().settings() | super().settings() | own
+        links = {"depth": len(self.sizes), "link_size": self.link_size, "gain": self.gain}
+        return self._first().settings() | super().settings() | links
 
     def _first(self) -> Reservoir:
         return self.layers[0]  # type: ignore[return-value]
@@ -79,7 +79,29 @@ class DeepReservoir(Reservoir):
         return self._through_layers("_run", inputs, state)
 
     def _step(self, input_t: Tensor, state: Tensor) -> Tensor:
-        return self._through_layers("_step", input_t, state)
+        if not self._has_changed_layers():
+            return self._through_layers("_step", input_t, state)
+        inputs = input_t.reshape(-1, 1, self.input_size)
+        _, final = self._states_and_final(inputs, state.reshape(-1, self.state_size), None)
+        return final.reshape(state.shape)
+
+    def _states_and_final(
+        self, inputs: Tensor, state: Tensor, lengths: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        if not self._has_changed_layers():
+            return super()._states_and_final(inputs, state, lengths)
+        results: list[tuple[Tensor, Tensor]] = []
+        for index, start in enumerate(state.split(self.sizes, -1)):
+            drive = self._link(index - 1, results[-1][0]) if index else inputs
+            results.append(self.layers[index](drive, start, lengths))
+        states, finals = zip(*results, strict=True)
+        return torch.cat(states, -1), torch.cat(finals, -1)
+
+    def _has_changed_layers(self) -> bool:
+        """Whether the layers have to be called, for their hooks or their own ``forward`` to run."""
+        return any(
+            has_hooks(layer) or is_customised(layer, DiagonalReservoir) for layer in self.layers
+        )
 
     def _tanh_units(self, inputs: Tensor) -> list[Tensor]:
         return [self._link(0, self._first()(inputs)[0])] if len(self.sizes) > 1 else []
@@ -90,10 +112,9 @@ class DeepReservoir(Reservoir):
 
     def _through_layers(self, method: str, drive: Tensor, state: Tensor) -> Tensor:
         states = []
-        for index, (layer, own) in enumerate(
-            zip(self.layers, state.split(self.sizes, -1), strict=True)
-        ):
-            states.append(getattr(layer, method)(drive, own))
+        starts = state.split(self.sizes, -1)
+        for index, layer in enumerate(self.layers):
+            states.append(getattr(layer, method)(drive, starts[index]))
             if index + 1 < len(self.sizes):
                 drive = self._link(index, states[-1])
         return torch.cat(states, -1)

@@ -98,7 +98,8 @@ class DenseReservoir(Reservoir):
             device: of the weights.
             dtype: of the weights.
         """
-        matrix, inputs = to_float64("weight", weight), to_float64("input_weight", input_weight)
+        matrix = to_float64("weight", weight)
+        inputs = to_float64("input_weight", input_weight)
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
             raise ValueError(f"weight must have shape (N, N), got {tuple(matrix.shape)}")
         size = len(matrix)
@@ -170,8 +171,11 @@ class DenseReservoir(Reservoir):
         if tracked or needs_transform_rules() or is_exporting_to_onnx():
             return super()._run(inputs, state)
         # One product projects all the inputs; each step then updates its own row in place.
-        states, state = self._drive(inputs).to(self.dtype), state.to(self.dtype)
-        weight, leak, activation = self.weight, self.leak_rate, self.activation
+        states = self._drive(inputs).to(self.dtype)
+        state = state.to(self.dtype)
+        weight = self.weight
+        leak = self.leak_rate
+        activation = self.activation
         noise = self.noise if self.training else 0.0
         for row in states.unbind(1):
             row.addmm_(state, weight)

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from diagres import _checks
 from diagres._cache import Cache
 from diagres._modules import Device, at_least_single, generator, learned, placed
-from diagres._precision import float64_home
+from diagres._precision import converted, float64_home
 from diagres._types import Array, Settings
 from diagres.ops import backends
 from diagres.ops.packed import is_untracked, packed_scan
@@ -122,7 +122,8 @@ class DiagonalReservoir(Reservoir):
         offset = None if offset is None else leak * offset
         vectors = bases.random_basis(hidden_size, pairs, rng) if basis else None
         if vectors is not None:
-            weight, offset = weight @ vectors, None if offset is None else offset @ vectors
+            weight = weight @ vectors
+            offset = None if offset is None else offset @ vectors
         if normalize:
             gain = np.sqrt(np.maximum(1 - np.abs(modes) ** 2, polar.MARGIN)) / leak
             weight *= layout.spread(torch.from_numpy(gain), pairs).numpy()
@@ -178,14 +179,17 @@ class DiagonalReservoir(Reservoir):
     def to_dense(self) -> DenseReservoir:
         """Return a dense reservoir whose states are ``to_dense_states`` of this one's."""
         topologies.check_square_fits(self.hidden_size)
-        eigenvalues, weight, pairs, has_bias = self._system(torch.float64)
+        eigenvalues, weight, pairs, has_bias = self._system()
+        home = float64_home(self.device)
+        eigenvalues = converted(eigenvalues, home, torch.float64)
+        weight = converted(weight, home, torch.float64)
         basis = weight.new_ones(self.hidden_size).diag() if self.basis is None else self.basis
         # W = Q Λ Q⁻¹, and Q Λ is Q with each of its rows advanced by one step.
         matrix = self.to_dense_states(layout.multiply(eigenvalues, basis, pairs))
         weight = self.to_dense_states(weight)
         bias = weight[-1] if has_bias else None
         return DenseReservoir.from_weights(
-            matrix, weight[: self.input_size], bias, dtype=self.dtype
+            matrix, weight[: self.input_size], bias, device=self.device, dtype=self.dtype
         )
 
     def to_dense_states(self, states: Tensor) -> Tensor:
@@ -199,7 +203,7 @@ class DiagonalReservoir(Reservoir):
             raise ValueError(f"states must have shape {expected}, got {tuple(states.shape)}")
         if self.basis is None:
             return states
-        rows = states.reshape(-1, self.hidden_size).to(self.basis.device).double()
+        rows = converted(states.reshape(-1, self.hidden_size), self.basis.device, torch.float64)
         factorise = functools.partial(torch.linalg.lu_factor_ex, self.basis)
         # To check the cache waits for a device, which only a few rows make worth while.
         is_worthwhile = rows.is_cpu or (len(rows) < self.hidden_size and not rows.is_meta)
@@ -265,7 +269,8 @@ class DiagonalReservoir(Reservoir):
     def __setattr__(self, name: str, value: Any) -> None:
         if name != "eigenvalues" or not self.trainable:
             return super().__setattr__(name, value)
-        modes, pairs = torch.as_tensor(value).detach().to("cpu", torch.complex128), self.pairs
+        modes = converted(torch.as_tensor(value).detach(), "cpu", torch.complex128)
+        pairs = self.pairs
         if modes.shape != self.log_decay.shape or modes[pairs:].imag.any():
             raise ValueError(
                 f"eigenvalues must be {pairs} complex values, then {len(self.sign)} real ones; "
@@ -307,6 +312,8 @@ class DiagonalReservoir(Reservoir):
     def _example(self) -> Tensor:
         # The dictionary is several times faster than attribute access, which `step` notices.
         weight = self._parameters.get("input_weight")
+        if weight is None:  # a pruned weight follows `.to()` only at the next call
+            weight = self._parameters.get("input_weight_orig")
         return self.input_weight if weight is None else weight
 
     def _plain_tensors(self) -> tuple[Tensor | None, ...] | None:
@@ -345,7 +352,8 @@ class DiagonalReservoir(Reservoir):
 
     def _cpu_scan(self) -> CpuScan:
         system = self._system()
-        eigenvalues, weight = system.eigenvalues.clone(), system.weight.clone()
+        eigenvalues = system.eigenvalues.clone()
+        weight = system.weight.clone()
         scan = backends.load("cpu", weight.device).Scan(eigenvalues, weight, system.pairs)
         return lambda inputs, state: scan(system.extend(inputs), state)
 
@@ -374,12 +382,13 @@ class DiagonalReservoir(Reservoir):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         """Adopt the saved numbers of pairs and real modes, which can depend on the seed."""
         modes = len(state_dict.get(prefix + ("log_decay" if self.trainable else "eigenvalues"), ()))
-        pairs, weight = self.hidden_size - modes, state_dict.get(prefix + "input_weight")
+        pairs = self.hidden_size - modes
+        weight = state_dict.get(prefix + "input_weight")
         if 0 <= pairs <= modes and weight is not None and weight.shape == self.input_weight.shape:
             sizes = {"log_decay": modes, "phase": pairs, "sign": modes - pairs}
             for name, size in (sizes if self.trainable else {"eigenvalues": modes}).items():
-                if len(own := getattr(self, name)) != size:
-                    own.data = own.new_zeros(size)
+                if len(tensor := getattr(self, name)) != size:
+                    tensor.data = tensor.new_zeros(size)
                     if name == "phase":
-                        own.requires_grad_(size > 0 and self.log_decay.requires_grad)
+                        tensor.requires_grad_(size > 0 and self.log_decay.requires_grad)
         super()._load_from_state_dict(state_dict, prefix, *args)

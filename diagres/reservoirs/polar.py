@@ -35,5 +35,7 @@ def decay(log_decay: Tensor) -> Tensor:
 
 def to_packed(log_decay: Tensor, phase: Tensor, sign: Tensor) -> Tensor:
     modulus = torch.exp(-decay(log_decay))
-    paired, real, phase = modulus[: len(phase)], modulus[len(phase) :], phase.to(modulus.dtype)
+    paired = modulus[: len(phase)]
+    real = modulus[len(phase) :]
+    phase = phase.to(modulus.dtype)
     return layout.join(paired * phase.cos(), paired * phase.sin(), real * sign)

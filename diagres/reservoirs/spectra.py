@@ -154,7 +154,8 @@ def as_modes(eigenvalues: Array, size: int | None = None) -> ndarray:
     values = np.array(eigenvalues, np.complex128)
     if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
         raise ValueError(f"eigenvalues must be a non-empty finite vector, got {values!r}")
-    upper, lower = np.sort(values[values.imag > 0]), np.sort(values[values.imag < 0].conj())
+    upper = np.sort(values[values.imag > 0])
+    lower = np.sort(values[values.imag < 0].conj())
     closed = upper.shape == lower.shape and np.allclose(upper, lower, rtol=1e-12, atol=0)
     if closed and size in (None, len(values)):
         values = values[values.imag >= 0]

@@ -17,9 +17,11 @@ from torch.nn.utils.rnn import pack_sequence
 
 import diagres
 import diagres_kernels
-from diagres import ESN, CascadeReservoir, DiagonalReservoir, SequenceClassifier
-from diagres._engine import lagged, sequences
+from diagres import ESN, CascadeReservoir, DiagonalReservoir, SequenceClassifier, analysis
+from diagres._engine import direct, lagged, sequences
+from diagres.estimators import ESNRegressor, ReservoirClassifier, ReservoirRegressor
 from diagres.lightning import ClosedFormModule, StackModule, TaskData
+from diagres.ops.gram import shifted_gram
 from tests.helpers import assert_near, noise
 
 NAME = sys.argv[1]
@@ -125,6 +127,127 @@ def lightning_modules():
             assert_near(*pair, 1e-2)
 
 
+def analyses():
+    twin = ESN(diagonal(), 1, alpha=0.1).fit(X, Y)
+    model = copy.deepcopy(twin).to(DEVICE)
+    assert analysis.memory_capacity(model.reservoir) == pytest.approx(
+        analysis.memory_capacity(twin.reservoir)
+    )
+    assert analysis.consistency(model, X.to(DEVICE)) == pytest.approx(analysis.consistency(twin, X))
+    assert analysis.nrmse([X.to(DEVICE)], [Y.to(DEVICE)]) == pytest.approx(analysis.nrmse(X, Y))
+    drawn = analysis.plot_forecast(Y.to(DEVICE), X.to(DEVICE)).lines[1].get_ydata()
+    assert_near(drawn, X[:, 0], 0)
+    series = TaskData("mso", 400, window=60, washout=20)
+    series.setup("test")
+    windows = torch.cat([targets for _, targets in series.test_dataloader()]).float()
+    assert_near(series.to_series(windows.to(DEVICE)), series.to_series(windows), 0)
+
+
+def conversions():
+    x = X.to(DEVICE)
+    for basis in (None, "random"):
+        twin = diagonal(bias=True, basis=basis)
+        assert_near(copy.deepcopy(twin).to(DEVICE).to_dense()(x)[0], twin.to_dense()(X)[0], 1e-5)
+    dense = ESN(diagres.DenseReservoir(1, 12, activation=None, seed=0), 1, alpha=0.1).fit(X, Y)
+    assert_near(copy.deepcopy(dense).to(DEVICE).diagonalize().predict(X), dense.predict(X), 1e-3)
+
+    trainable = diagonal(trainable=True).to(DEVICE)
+    halved = trainable.eigenvalues.detach().cpu() / 2
+    trainable.eigenvalues = halved.to(DEVICE)
+    assert_near(trainable.eigenvalues, halved, 1e-5)
+    readout = diagres.Ridge(300, 1, dtype=torch.float64)
+    readout.set_weights(x, x[0], 1.0)
+    assert_near(readout.weight, X, 0)
+
+    def solved(device):
+        features = noise(300, 3).float().to(device).requires_grad_()
+        alpha = torch.tensor(2.0).to(device).requires_grad_()
+        weight, bias = diagres.ridge_solve(features, Y.to(device), alpha)
+        assert weight.device == bias.device == features.device
+        return weight, bias, *torch.autograd.grad(weight.sum(), [features, alpha])
+
+    for pair in zip(solved(DEVICE), solved("cpu"), strict=True):
+        assert_near(*pair, 1e-5)
+
+
+def estimators():
+    """They take tensors on a device wherever they take arrays."""
+    cases = noise(8, 20).float()
+    labels = torch.tensor(LABELS)
+    options = {"device": DEVICE if CAN_FIT else "cpu", "random_state": 0}
+    for model, x, y in [
+        (ESNRegressor(10, 0.5, 0.1, **options), X, Y),
+        (ReservoirClassifier(2, 1.0, **options), cases, labels),
+        (ReservoirRegressor(2, 1.0, **options), cases, labels.float()),
+    ]:
+        expected = model.fit(x.numpy(), y.numpy()).score(x.numpy(), y.numpy())
+        x = x.to(DEVICE)
+        y = y.to(DEVICE)
+        assert model.fit(x, y).score(x, y, torch.ones_like(y).flatten()) == pytest.approx(expected)
+        assert model.fit(list(x), list(y)).score(list(x), y) == pytest.approx(expected)
+
+
+def many_sequences():
+    """A longer list takes no more launches."""
+    twin = ESN(diagonal(), 1, alpha=0.1).fit(X, Y)
+    model = copy.deepcopy(twin).to(DEVICE)
+    launches = []
+    for count in (20, 40):
+        cases = [X[i : i + (7 * i) % 23] for i in range(count)]
+        sent = [case.to(DEVICE) for case in cases]
+        before = launched()
+        outputs = model.predict(sent)
+        launches.append(launched() - before)
+        for found, case in zip(outputs, cases, strict=True):
+            assert_near(found, twin.predict(case), 1e-4)
+    assert launches[0] == launches[1]
+    with pytest.MonkeyPatch.context() as patch:  # blocks that start in the middle of a sequence
+        patch.setattr(sequences, "DEVICE_ELEMENTS", 400)
+        cases = [X[i : 100 + (7 * i) % 23] for i in range(12)]
+        outputs = model.predict([case.to(DEVICE) for case in cases])
+        assert_near(torch.cat(outputs), torch.cat(twin.predict(cases)), 1e-4)
+
+
+def fits_from_lags():
+    """More lags, and more sequences, take no more launches."""
+    launches = []
+    for radius, count in [(0.1, 6), (0.3, 12)]:
+        reservoir = DiagonalReservoir(2, 80, spectral_radius=radius, seed=0, dtype=torch.float64)
+        twin = ESN(reservoir, 1, alpha=1e-3, solver="qr")
+        model = copy.deepcopy(twin).to(DEVICE)
+        x = noise(count, 200, 2)
+        y = x[..., :1].roll(2, 1)
+        twin.fit(x, y)
+        before = launched()
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(lagged, "MIN_WORK", 0)
+            patch.delattr(direct, "fold_rows")  # so that no other path can stand in
+            model.fit(x, y)
+        launches.append(launched() - before)
+        assert_near(model.readout.weight, twin.readout.weight, 1e-8)
+    assert launches[1] <= launches[0]
+
+
+def gram_matrices():
+    rows = noise(50, 300)
+    shift = rows[0]
+    found = shifted_gram([rows[:, :298].to(DEVICE), rows[:, 298:].to(DEVICE)], shift.to(DEVICE))
+    centred = torch.cat([rows - shift, torch.ones(50, 1)], 1)
+    assert_near(found, centred.T @ centred, 1e-13)
+
+
+def launched():
+    return 0 if NAME == "cuda" else pretend_device.LAUNCHES.total()
+
+
+def single_call_is_refused():
+    x = X.to(DEVICE)
+    with pytest.raises(TypeError, match="in one call"):
+        x.to("cpu", torch.float64)
+    with pytest.raises(TypeError, match="in one call"):
+        X.double().copy_(x)
+
+
 def no_block_waits():
     """Twice the blocks must make the host wait no more often."""
     sequences.DEVICE_ELEMENTS = 1 << 10
@@ -160,7 +283,10 @@ def planted_faults():
 if __name__ == "__main__":
     torch.manual_seed(0)
     warnings.simplefilter("error", diagres.DiagresWarning)
-    for check in (fits_and_forecasts, pooled_models, layers, lightning_modules):
+    checks = [fits_and_forecasts, pooled_models, layers, lightning_modules]
+    checks += [analyses, conversions, estimators, many_sequences]
+    checks += [fits_from_lags, gram_matrices] if CAN_FIT else [single_call_is_refused]
+    for check in checks:
         with working():
             check()
     if NAME == "pretend":

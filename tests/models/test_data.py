@@ -151,3 +151,27 @@ def test_nrmse_takes_what_fit_and_predict_take_and_give():
     assert nrmse(found * np.nan, true) == math.inf
     with pytest.warns(DataWarning, match="constant"):
         nrmse(found, np.ones(120))
+
+
+@pytest.mark.parametrize("lengths", [(50, 50), (50, 49)])
+@pytest.mark.parametrize("form", [np.asarray, torch.tensor, pd.Series, lambda x: x[:, None]])
+def test_nrmse_of_a_list_is_that_of_its_sequences_joined(form, lengths):
+    true = [np.sin(0.2 * np.arange(length) + 0.05 * k) for k, length in enumerate(lengths)]
+    expected = pytest.approx(0.1 / np.concatenate(true).std())
+    found = [form(x + 0.1) for x in true]
+    assert nrmse(found, list(map(form, true))) == expected
+    assert nrmse(tuple(found), pd.Series(true)) == expected
+
+
+def test_nrmse_still_takes_rows_and_padding_in_lists():
+    expected = pytest.approx(0.1 / np.sqrt(X.var(0).mean()))
+    assert nrmse((X + 0.1).tolist(), X.tolist()) == expected
+    with pytest.warns(DataWarning, match="taken for steps"):
+        assert nrmse(list(X + 0.1), X) == expected
+    batch = X.reshape(2, 60, -1)
+    assert nrmse(list(batch + 0.1), batch) == expected
+    assert nrmse(list(batch + 0.1), list(batch), [60, 60]) == expected
+    frames = [FRAME[:60], FRAME[["b", "a"]][60:]]
+    assert nrmse([frame + 0.1 for frame in frames], frames) == pytest.approx(
+        nrmse(FRAME + 0.1, FRAME)
+    )
