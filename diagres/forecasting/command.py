@@ -4,33 +4,41 @@ import argparse
 import io
 import os
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from diagres import _checks
 from diagres._files import write_atomically
 from diagres._types import Data
-from diagres._warnings import DataWarning, DiagresWarning, warn
+from diagres._warnings import DataWarning
 from diagres.data import files
 from diagres.data._reader.cells import names
 from diagres.features import FEATURES
-from diagres.forecasting import backtests, windows
+from diagres.forecasting import _display
+from diagres.forecasting._panel import Panel, read_panel
+from diagres.forecasting._report import print_report
 from diagres.forecasting.forecaster import Forecaster
-from diagres.forecasting.panel import Panel, read_panel
-from diagres.forecasting.simple import write_rows
 from diagres.readouts.statistics import check_fits
 
-_READING = ("fill", "missing", "sheet", "encoding", "separator", "decimal", "header")
+_READING_OPTIONS = ("fill", "missing", "sheet", "encoding", "separator", "decimal", "header")
+_TABLE_OPTIONS = ("time", "series", "dayfirst")
+_READING_PACKAGES = {".xlsx": "openpyxl", ".parquet": "pyarrow"}
 _NOT_CSV = (".png", ".xlsx", ".xls", ".parquet", ".json", ".npy", ".gz", ".zip")
-_MAX_UNITS, _BYTES_PER_STEP = 1_000_000, 4000
+
+# Sizes that cannot work are refused before the work starts.
+_MAX_UNITS = 1_000_000
+_BYTES_PER_STEP = 4000  # of the horizon: a generous allowance for its row of text and its plot
+_CHECKED_STEPS = 10_000  # as many as the closed loop's search fits on
+
+_PLOT_DPI = 120
+_PLOT_MARK = "diagres"  # in a plot's metadata, so that a later run knows it may be replaced
+_MARK_BYTES = 200  # at the start of a file, within which that mark lies
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add, switch = parser.add_argument, argparse.BooleanOptionalAction
+    add = parser.add_argument
+    switch = argparse.BooleanOptionalAction
     add("file", type=Path, help="text, xlsx, parquet or .npy, compressed or not; - for stdin")
     add("--column", help="a name, or a position from 0; needed if there are several")
     add("--horizon", type=int, default=50, help="steps to forecast (default: 50)")
@@ -57,41 +65,41 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    suffix = options.file.suffix.lower()
-    needed = {"matplotlib": "plot"} | ({} if suffix == ".npy" else {"pandas": "data"})
-    engine = {".xlsx": "openpyxl", ".parquet": "pyarrow"}.get(suffix)
-    _checks.require_extras(needed | ({engine: "data"} if engine else {}))
+    _require_extras(options.file)
+    _check_numbers(options)
+    table, picture = _output_paths(options)
+
+    data, name = _read(options)
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # the reader has told
+        panel = read_panel("the series", data)
+        model = _fit(options, data, panel)
+    print_report(name, panel, model)
+
+    _display.write_rows(table, _display.as_rows(panel, model._bands(panel, options.level), name))
+    write_atomically(picture, _plot_as_png(model, options.level, name))
+    print(f"wrote {table} and {picture}")
+
+
+def _require_extras(file: Path) -> None:
+    suffix = file.suffix.lower()
+    extras = {"matplotlib": "plot"}
+    if suffix != ".npy":
+        extras["pandas"] = "data"
+    if suffix in _READING_PACKAGES:
+        extras[_READING_PACKAGES[suffix]] = "data"
+    _checks.require_extras(extras)
+
+
+def _check_numbers(options: argparse.Namespace) -> None:
     if _checks.integer("--units", options.units) > _MAX_UNITS:
         raise ValueError(f"--units must be at most {_MAX_UNITS:,}, got {options.units:,}")
     size = _BYTES_PER_STEP * _checks.integer("--horizon", options.horizon)
     _checks.fits_in_memory("the forecast", size, "lower the horizon")
     _checks.number("--level", options.level, 0, 1, above=True)
-    table, picture = _outputs(options)
-
-    data, name = _read(options)
-    with warnings.catch_warnings(action="ignore", category=DataWarning):  # the reader has told
-        panel = read_panel("the series", data)
-        check_fits(min(10_000, sum(map(len, panel.values))), options.units, torch.device("cpu"))
-        model = _build(
-            options, options.horizon, "auto" if options.season is None else options.season
-        ).fit(data)
-    _report(options, name, panel, model)
-
-    write_rows(table, _rows(model, panel, name, options.level))
-    figure = _checks.import_extra("matplotlib.figure", "plot").Figure(
-        (9, 3.5), layout="constrained"
-    )
-    model.plot(options.level, figure.subplots()).set_ylabel(name, parse_math=False)
-    figure.savefig(content := io.BytesIO(), format="png", dpi=120, metadata={"Software": "diagres"})
-    write_atomically(picture, content.getvalue())
-    print(f"wrote {table} and {picture}")
 
 
-def _build(options: argparse.Namespace, horizon: int, season: int | str) -> Forecaster:
-    return Forecaster(horizon, season, options.seed, units=options.units, features=options.features)
-
-
-def _outputs(options: argparse.Namespace) -> tuple[Path, Path]:
+def _output_paths(options: argparse.Namespace) -> tuple[Path, Path]:
+    """Where the table and the plot go. Neither may destroy a file that the user did not name."""
     stem = "stdin" if str(options.file) == "-" else options.file.stem
     table = options.output or Path(f"{stem}_forecast.csv")
     if table.is_dir() or table.suffix.lower() in _NOT_CSV or not table.parent.is_dir():
@@ -100,29 +108,39 @@ def _outputs(options: argparse.Namespace) -> tuple[Path, Path]:
     for path in (table, picture):
         if path.exists() and options.file.exists() and path.samefile(options.file):
             raise ValueError(f"--output would overwrite the input, {options.file}")
-        if path.is_dir() or not all(
-            os.access(p, os.W_OK) for p in (path.parent, path) if p.exists()
-        ):
+        if not _is_writable(path):
             raise ValueError(f"{path} cannot be written; choose another --output")
-
-    def start(path: Path) -> bytes:
-        with path.open("rb") as file:
-            return file.read(200)
-
-    is_rerun = table.is_file() and start(table).startswith(b'"step",')
-    if picture.is_file() and not is_rerun and b"diagres" not in start(picture):
+    if picture.is_file() and not _are_from_an_earlier_run(table, picture):
         raise ValueError(f"the plot would overwrite {picture}; move it, or choose another --output")
     return table, picture
 
 
+def _is_writable(path: Path) -> bool:
+    existing = [place for place in (path.parent, path) if place.exists()]
+    return not path.is_dir() and all(os.access(place, os.W_OK) for place in existing)
+
+
+def _are_from_an_earlier_run(table: Path, picture: Path) -> bool:
+    if table.is_file() and _start_of(table).startswith(b'"step",'):
+        return True
+    return _PLOT_MARK.encode() in _start_of(picture)
+
+
+def _start_of(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(_MARK_BYTES)
+
+
 def _read(options: argparse.Namespace) -> tuple[Data, str]:
-    reading, data = {name: getattr(options, name) for name in _READING}, None
+    """The one column to forecast, and its name."""
+    reading = {name: getattr(options, name) for name in _READING_OPTIONS}
     if options.file.suffix.lower() == ".npy":  # which needs no pandas
         data, labels = files.read_named_series(options.file, options.column, **reading)
     else:
-        reading |= {name: getattr(options, name) for name in ("time", "series", "dayfirst")}
-        data = files.read_table(options.file, options.column, **reading)
-        labels = list(data.columns)
+        reading |= {name: getattr(options, name) for name in _TABLE_OPTIONS}
+        table = files.read_table(options.file, options.column, **reading)
+        data = table
+        labels = list(table.columns)
     if len(labels) > 1:
         raise ValueError(
             f"{options.file} has the columns {names.listed(labels)}; choose one with --column"
@@ -130,66 +148,20 @@ def _read(options: argparse.Namespace) -> tuple[Data, str]:
     return data, labels[0]
 
 
-def _report(options: argparse.Namespace, name: str, panel: Panel, model: Forecaster) -> None:
-    """Score a second forecaster, which has not seen the last fifth of any series."""
-    lengths, period = np.array([len(values) for values in panel.values]), model.period
-    size = f"{lengths[0]} steps" if panel.is_single else f"{len(lengths)} series"
-    about = f"{name}: {size}, season {period}, {' + '.join(model.members)}"
-    starts = np.maximum(lengths - np.maximum(1, lengths // 5), backtests.MIN_STEPS)
-    if (starts >= lengths).any():
-        print(f"{about}; too short to hold anything out")
-        return
-    reach = min(options.horizon, int((lengths - starts).max()))
-    earlier = [values[:start] for values, start in zip(panel.values, starts.tolist(), strict=True)]
-    origins = backtests.spread(panel.values, starts, lengths)
-    recent = windows.histories(*origins, period)
-    futures = [
-        _build(options, reach, period).fit(earlier)._parts()[1].forecast(origins),
-        recent[:, -1:],
-        recent[:, torch.arange(reach) % recent.shape[1]],
-    ]
-    truth = origins.truth(reach)
-    print(f"{about}; held-out RMSE on the last fifth")
-    print(f"{'steps ahead':>12}  {'diagres':>10}  {'naive':>10}  {'seasonal naive':>14}")
-    for steps in sorted({1, reach}):
-        ours, naive, seasonal = (_rmse((future - truth)[:, :steps]) for future in futures)
-        ahead = "1" if steps == 1 else f"1 to {steps}"
-        print(f"{ahead:>12}  {ours:10.4g}  {naive:10.4g}  {seasonal:14.4g}")
-    if ours > min(naive, seasonal) + 1e-9 * float(truth.nan_to_num(0).abs().max()):
-        winner = "naive" if naive <= seasonal else "seasonal naive"
-        warn(
-            DiagresWarning,
-            f"the {winner} forecast did better on the held-out data; trust this one little",
-        )
+def _fit(options: argparse.Namespace, data: Data, panel: Panel) -> Forecaster:
+    steps = min(_CHECKED_STEPS, sum(map(len, panel.values)))
+    check_fits(steps, options.units, torch.device("cpu"))
+    season = "auto" if options.season is None else options.season
+    model = Forecaster(
+        options.horizon, season, options.seed, units=options.units, features=options.features
+    )
+    return model.fit(data)
 
 
-def _rmse(errors: Tensor) -> float:
-    unit = windows.size(errors.reshape(1, -1))
-    return float(unit * (errors / unit).square().nanmean().sqrt())
-
-
-def _rows(model: Forecaster, panel: Panel, name: str, level: float) -> list[tuple[object, ...]]:
-    """The step and the value come first, where a program may expect them."""
-    future, lower, upper = model._bands(panel, level)
-    rows: list[tuple[object, ...]] = []
-    for row, label in enumerate(panel.names):
-        columns: dict[str, Sequence[object]] = {
-            "lower": lower[row].tolist(),
-            "upper": upper[row].tolist(),
-        }
-        times = panel.timeline(row, model.horizon)[1]
-        if panel.step and (times.dtype.kind == "M" or (panel.times and panel.times[0][0] != 0)):
-            columns = {"time" if times.dtype.kind != "M" else "date": _spelt(times)} | columns
-        if not panel.is_single:
-            columns["series"] = [label] * model.horizon
-        rows += zip(
-            range(1, model.horizon + 1), future[row].tolist(), *columns.values(), strict=True
-        )
-    return [("step", name, *columns), *rows]
-
-
-def _spelt(times: np.ndarray) -> list[object]:
-    if times.dtype.kind != "M":
-        return times.tolist()
-    unit = next(u for u in ("D", "s", "us") if (times.astype(f"M8[{u}]") == times).all())
-    return [str(time).replace("T", " ") for time in times.astype(f"M8[{unit}]")]
+def _plot_as_png(model: Forecaster, level: float, name: str) -> bytes:
+    figures = _checks.import_extra("matplotlib.figure", "plot")  # pyplot might open a window
+    figure = figures.Figure(_display.FIGURE_SIZE, layout="constrained")
+    model.plot(level, figure.subplots()).set_ylabel(name, parse_math=False)
+    content = io.BytesIO()
+    figure.savefig(content, format="png", dpi=_PLOT_DPI, metadata={"Software": _PLOT_MARK})
+    return content.getvalue()

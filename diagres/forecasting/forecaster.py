@@ -1,8 +1,8 @@
 """Forecast one series or many, with no settings to choose."""
 
 import contextlib
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Self
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
@@ -11,15 +11,16 @@ from torch import Tensor, nn
 from diagres import _checks
 from diagres._precision import exact
 from diagres._types import Data, Settings
+from diagres._warnings import DataWarning, warn
 from diagres.features import FEATURES
-from diagres.forecasting import backtests, packing
-from diagres.forecasting.backtests import Ensemble, Origins
-from diagres.forecasting.closed_loop import ClosedLoop
-from diagres.forecasting.direct import Direct
-from diagres.forecasting.local import Local
-from diagres.forecasting.panel import Panel, read_panel
-from diagres.forecasting.period import find_period
-from diagres.forecasting.pooled import Pooled
+from diagres.forecasting import _display, _format
+from diagres.forecasting._members import ClosedLoop, Direct, Local, Pooled
+from diagres.forecasting._panel import Panel, read_panel
+from diagres.forecasting._period import find_period
+from diagres.forecasting._selection.choice import choose_ensemble
+from diagres.forecasting._selection.ensemble import Bands, Ensemble
+from diagres.forecasting._selection.novelty import unfamiliar_series
+from diagres.forecasting._selection.origins import Origins, at_ends
 from diagres.readouts.ridge import NotFittedError
 
 if TYPE_CHECKING:
@@ -27,7 +28,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _CPU = torch.device("cpu")
-_MAX_PLOTTED = 6
+_WORKING_COPIES = 8  # of the forecasts: one for each member, and their stack, mean and bounds
+_MAX_NAMED = 5  # series in one warning
 
 
 class Forecaster(nn.Module):
@@ -61,19 +63,20 @@ class Forecaster(nn.Module):
         super().__init__()
         self.horizon = _checks.integer("horizon", horizon)
         self.season = season if season == "auto" else _checks.integer("season", season)
-        self.seed, self.units = _checks.integer("seed", seed, 0), _checks.integer("units", units)
+        self.seed = _checks.integer("seed", seed, 0)
+        self.units = _checks.integer("units", units)
         self.features = _checks.choice("features", features, [None, *FEATURES])
         self._fitted: tuple[Panel, Ensemble] | None = None
 
     @property
     def period(self) -> int:
         """The steps in the season that the fit used."""
-        return self._parts()[1].local.period
+        return self._ensemble.period
 
     @property
     def members(self) -> list[str]:
         """The kinds of model that the fit chose: "Local", "Pooled", "Direct" or "ClosedLoop"."""
-        return [type(member).__name__ for member in self._parts()[1].members]
+        return [member.kind for member in self._ensemble.members]
 
     def fit(self, series: Data) -> Self:
         """Choose and fit the models, and keep the series to forecast from.
@@ -84,23 +87,20 @@ class Forecaster(nn.Module):
                 columns unique_id, ds and y. Each needs at least 3 values.
         """
         with _on_the_cpu():
-            panel, horizon = read_panel("series", series), self.horizon
-            self._check_fits(len(panel.values))
-            period = (
-                self.season if isinstance(self.season, int) else panel.step and panel.step.period
-            )
-            period = period or find_period(panel.values)
-            period = period if 2 * period < max(map(len, panel.values)) else 1
-            learners: list[backtests.Learner] = [
-                Pooled(horizon, period, self.seed),
-                Direct(horizon, period),
-                ClosedLoop(horizon, self.units, self.features, self.seed),
+            panel = read_panel("series", series)
+            self._check_memory(len(panel.values))
+            period = self._choose_period(panel)
+            candidates = [
+                Pooled(self.horizon, period, self.seed),
+                Direct(self.horizon, period),
+                ClosedLoop(self.horizon, self.units, self.features, self.seed),
             ]
-            self._fitted = panel, backtests.choose(panel.values, Local(horizon, period), learners)
+            ensemble = choose_ensemble(panel.values, Local(self.horizon, period), candidates)
+        self._fitted = (panel, ensemble)
         return self
 
     def predict(self, history: Data | None = None) -> Tensor:
-        """Forecast, with no refit.
+        """Forecast, with no refit. A history that a closed loop cannot follow gives a warning.
 
         Args:
             history: series in any form that `fit` takes; by default those of the fit.
@@ -110,7 +110,7 @@ class Forecaster(nn.Module):
         """
         with _on_the_cpu():
             panel = self._panel(history)
-            future = self._parts()[1].forecast(panel.ends())
+            future = self._ensemble.forecast(at_ends(panel.values))
         return future[0] if panel.is_single else future
 
     forward = predict
@@ -125,7 +125,8 @@ class Forecaster(nn.Module):
         Returns:
             The lower and upper bounds, each shaped like the forecast.
         """
-        panel = self._panel(history)
+        with _on_the_cpu():
+            panel = self._panel(history)
         _, lower, upper = self._bands(panel, level)
         return (lower[0], upper[0]) if panel.is_single else (lower, upper)
 
@@ -142,18 +143,10 @@ class Forecaster(nn.Module):
         """
         with _on_the_cpu():
             series = self._panel(history).values
-            if len(lengths := set(map(len, series))) > 1:
-                raise ValueError(
-                    f"history must be of one length, got {min(lengths)} to {max(lengths)}"
-                )
-            ends = np.arange(_checks.integer("start", start, 2), min(lengths) - self.horizon + 1)
-            if not len(ends):
-                raise ValueError(
-                    f"start must leave {self.horizon} of the {min(lengths)} steps, got {start}"
-                )
-            self._check_fits(len(series) * len(ends))
+            ends = self._backtest_ends(series, start)
+            self._check_memory(len(series) * len(ends))
             rows = np.arange(len(series)).repeat(len(ends))
-            future = self._parts()[1].forecast(Origins(series, rows, np.tile(ends, len(series))))
+            future = self._ensemble.forecast(Origins(series, rows, np.tile(ends, len(series))))
         return future.view(len(series), len(ends), -1)
 
     def frame(self, level: float = 0.8) -> "DataFrame":
@@ -161,85 +154,111 @@ class Forecaster(nn.Module):
 
         The index is the future's times, or (series, time) for several. It needs the ``data`` extra.
         """
-        pandas, panel = _checks.import_extra("pandas", "data"), self._parts()[0]
-        times = [panel.timeline(row, self.horizon)[1] for row in range(len(panel.names))]
-        index = pandas.Index(np.concatenate(times), name="time")
-        index = (
-            index.tz_localize("UTC").tz_convert(panel.zone) if panel.zone and panel.step else index
-        )
-        if not panel.is_single:
-            names = pandas.Index(panel.names, name="series").repeat(self.horizon)
-            index = pandas.MultiIndex.from_arrays([names, index])
-        bands = (band.flatten().numpy() for band in self._bands(panel, level))
-        return pandas.DataFrame(
-            dict(zip(("forecast", "lower", "upper"), bands, strict=True)), index
-        )
+        panel = self._panel()
+        return _display.as_frame(panel, self._bands(panel, level))
 
     def plot(self, level: float = 0.8, ax: "Axes | None" = None) -> "Axes":
         """Draw the recent past, the forecast and the band of ``level``, for up to six series.
 
         It draws on ``ax`` or on a new figure, returns the axes, and needs the ``plot`` extra.
         """
-        panel = self._parts()[0]
+        panel = self._panel()
+        bands = self._bands(panel, level)
         if ax is None:
-            ax = _checks.import_extra("matplotlib.pyplot", "plot").subplots(
-                figsize=(9, 3.5), layout="constrained"
-            )[1]
-        bands, shown = self._bands(panel, level), max(60, 4 * self.horizon, 3 * self.period)
-        for row, name in enumerate(panel.names[:_MAX_PLOTTED]):
-            (past, times), (future, lower, upper) = (
-                panel.timeline(row, self.horizon),
-                (b[row].numpy() for b in bands),
-            )
-            label = (
-                f"forecast and {level:.0%} interval"
-                if panel.is_single
-                else str(name).replace("$", r"\$")
-            )
-            ax.plot(past[-shown:], panel.values[row][-shown:].numpy(), color="0.55", linewidth=1)
-            (line,) = ax.plot(times, future, label=label, marker="." if self.horizon < 30 else None)
-            ax.fill_between(times, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
-        ax.set_xlabel("step" if panel.step is None else "time")
-        ax.legend(loc="upper left")
+            ax = _display.new_axes()
+        _display.draw(ax, panel, bands, level, self.period)
         return ax
 
     def settings(self) -> Settings:
-        return {n: getattr(self, n) for n in ("horizon", "season", "seed", "units", "features")}
+        names = ("horizon", "season", "seed", "units", "features")
+        return {name: getattr(self, name) for name in names}
 
     def get_extra_state(self) -> Tensor:
-        return packing.pack(self._fitted)
+        return _format.pack(self._fitted)
 
     def set_extra_state(self, state: Tensor) -> None:
-        fitted = packing.unpack(state)
-        if fitted and (horizon := fitted[1].local.horizon) != self.horizon:
-            raise ValueError(f"the saved forecaster has the horizon {horizon}, not {self.horizon}")
+        fitted = _format.unpack(state)
+        if fitted is not None:
+            _, ensemble = fitted
+            if ensemble.horizon != self.horizon:
+                raise ValueError(
+                    f"the saved forecaster has the horizon {ensemble.horizon}, not {self.horizon}"
+                )
         self._fitted = fitted
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the fit in the stored format too, so that it names no internal class."""
+        return super().__getstate__() | {"_fitted": _format.pack(self._fitted)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if isinstance(state["_fitted"], Tensor):  # the oldest pickles hold the objects themselves
+            state = state | {"_fitted": _format.unpack(state["_fitted"])}
+        super().__setstate__(state)
 
     def extra_repr(self) -> str:
         return f"{self.horizon}, season={self.season!r}"
 
-    def _parts(self) -> tuple[Panel, Ensemble]:
+    @property
+    def _ensemble(self) -> Ensemble:
+        _, ensemble = self._require_fit()
+        return ensemble
+
+    def _require_fit(self) -> tuple[Panel, Ensemble]:
         if self._fitted is None:
             raise NotFittedError("the forecaster is not fitted; call fit first")
         return self._fitted
 
-    def _panel(self, history: Data | None) -> Panel:
-        own = self._parts()[0]
-        return own if history is None else read_panel("history", history)
+    def _panel(self, history: Data | None = None) -> Panel:
+        """The series to forecast from: a new history, once checked, or else those of the fit."""
+        fitted_panel, ensemble = self._require_fit()
+        if history is None:
+            return fitted_panel
+        panel = read_panel("history", history)
+        if names := unfamiliar_series(ensemble, panel):
+            which = "" if panel.is_single else f" in {len(names)} series ({_listed(names)})"
+            warn(
+                DataWarning,
+                f"history is unlike the data of the fit{which}: its latest values are forecast far "
+                "worse than any in the fit's backtests, so trust neither the forecast nor its "
+                "interval; fit on this history instead",
+            )
+        return panel
 
-    def _bands(self, panel: Panel, level: float) -> tuple[Tensor, Tensor, Tensor]:
-        level, ensemble, origins = (
-            _checks.number("level", level, 0, 1, above=True),
-            self._parts()[1],
-            panel.ends(),
-        )
+    def _choose_period(self, panel: Panel) -> int:
+        if isinstance(self.season, int):
+            period = self.season
+        elif panel.step and panel.step.period:
+            period = panel.step.period
+        else:
+            period = find_period(panel.values)
+        has_two_seasons = max(map(len, panel.values)) > 2 * period
+        return period if has_two_seasons else 1
+
+    def _backtest_ends(self, series: Sequence[Tensor], start: int) -> np.ndarray:
+        shortest = min(map(len, series))
+        longest = max(map(len, series))
+        if shortest != longest:
+            raise ValueError(f"history must be of one length, got {shortest} to {longest}")
+        ends = np.arange(_checks.integer("start", start, 2), shortest - self.horizon + 1)
+        if not len(ends):
+            raise ValueError(
+                f"start must leave {self.horizon} of the {shortest} steps, got {start}"
+            )
+        return ends
+
+    def _bands(self, panel: Panel, level: float) -> Bands:
+        level = _checks.number("level", level, 0, 1, above=True)
         with _on_the_cpu():
-            future, half = ensemble.forecast(origins), ensemble.half_widths(origins, level)
-            return future, (future - half).maximum(origins.floors()), future + half
+            return self._ensemble.bands(at_ends(panel.values), level)
 
-    def _check_fits(self, forecasts: int) -> None:
-        size = 8 * self.horizon * forecasts
-        _checks.fits_in_memory("the forecasts", size, "lower the horizon", copies=8)
+    def _check_memory(self, forecasts: int) -> None:
+        size = torch.float64.itemsize * self.horizon * forecasts
+        _checks.fits_in_memory("the forecasts", size, "lower the horizon", copies=_WORKING_COPIES)
+
+
+def _listed(names: Sequence[object]) -> str:
+    shown = ", ".join(map(repr, names[:_MAX_NAMED]))
+    return f"{shown}, ..." if names[_MAX_NAMED:] else shown
 
 
 @contextlib.contextmanager

@@ -1,10 +1,8 @@
 """Forecast one series with the closed loop alone. `Forecaster` does better on most data."""
 
-import csv
-import io
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -13,15 +11,17 @@ import torch
 from torch import Tensor
 
 from diagres import _checks
-from diagres._files import write_atomically
 from diagres._warnings import DivergenceWarning, warn
-from diagres.forecasting.closed_loop import RADII, ClosedLoop
-from diagres.forecasting.windows import histories
+from diagres.forecasting._display import write_rows
+from diagres.forecasting._members.closed_loop import RADII, ClosedLoop, is_near_range
+from diagres.forecasting._windows import histories
 
-MIN_STEPS = 30
-_PENALTIES = (1e-10, 1e-7, 1e-5, 1e-3, 1e-2, 1e-1, 1.0)  # alpha for each sample
-_ORIGINS = 32  # forecasts started in a held-out part
-_DIVERGED = 3  # times the data's range, beyond that range
+MIN_STEPS = 30  # so that each held-out fifth has six values
+_PENALTIES = (1e-10, 1e-7, 1e-5, 1e-3, 1e-2, 1e-1, 1.0)  # for each step: exact data to noisy data
+_CONTEXT = 2000  # steps of history, after which the largest radius has forgotten the start
+_ORIGINS = 32  # forecasts started in a held-out part; more would steady the score, but cost time
+_ONE_STEP_ORIGINS = 256  # these are cheap, and each gives only one error
+_WORKING_COPIES = 16  # of the forecast, allowed for when checking the memory
 
 
 @dataclass(frozen=True)
@@ -40,22 +40,6 @@ class Forecast:
     scores: list[Score]
 
 
-def _run(recipe: ClosedLoop, series: Tensor, fitted: int, origins: list[int], steps: int) -> Tensor:
-    """Fit on the first steps only; forecast from each origin, (origins, steps)."""
-    model = replace(recipe, horizon=steps).fitted([series[:fitted]])
-    return model.run(histories([series], np.zeros(len(origins), int), np.array(origins), 2000))
-
-
-def _score(recipe: ClosedLoop, series: Tensor, start: int, steps: int) -> Score:
-    """Score forecasts within ``series[start:]``, from a model fitted before it."""
-    stop, count = len(series) - steps + 1, _ORIGINS * 8 if steps == 1 else _ORIGINS
-    origins = list(range(start, stop, math.ceil((stop - start) / count)))
-    truth = torch.stack([series[origin - 1 : origin + steps] for origin in origins])
-    futures = _run(recipe, series, start, origins, steps), truth[:, :1]
-    errors = ((future - truth[:, 1:]).square().mean().sqrt() for future in futures)
-    return Score(steps, *(float(error.nan_to_num(math.inf, math.inf)) for error in errors))
-
-
 def forecast(
     series: Tensor, horizon: int, units: int = 200, features: str | None = None, seed: int = 0
 ) -> Forecast:
@@ -67,26 +51,25 @@ def forecast(
     _checks.integer("horizon", horizon)
     if len(series) < MIN_STEPS:
         raise ValueError(f"the series must have at least {MIN_STEPS} steps, got {len(series)}")
-    _checks.fits_in_memory("the forecast", 8 * horizon, "lower the horizon", copies=16)
-    fifth = len(series) // 5
-    steps, test_start = min(horizon, max(1, fifth * 5 // 6)), len(series) - fifth
-    grid = itertools.product(RADII, _PENALTIES, (False, True))
-    recipes = [ClosedLoop(horizon, units, features, seed, *settings) for settings in grid]
-    device, dtype, series = series.device, series.dtype, series.detach().to("cpu", torch.float64)
-    earlier = series[:test_start]
-    best = min(recipes, key=lambda r: _score(r, earlier, test_start - fifth, steps).model)
-    future = _run(best, series, len(series), [len(series)], horizon)[0]
-    warn_if_diverging(series, future)
-    scores = [_score(best, series, test_start, n) for n in sorted({1, steps})]
-    return Forecast(future.to(device, dtype), fifth, scores)
+    size = torch.float64.itemsize * horizon
+    _checks.fits_in_memory("the forecast", size, "lower the horizon", copies=_WORKING_COPIES)
+
+    values = series.detach().to("cpu", torch.float64)
+    fifth = len(values) // 5
+    reach = min(horizon, max(1, fifth * 5 // 6))  # leaves a sixth of the part for the origins
+    designs = _designs(ClosedLoop(horizon, units, features, seed))
+    best = min(designs, key=lambda design: _score(design, values[:-fifth], fifth, reach).model)
+
+    future = _run(best, values, [len(values)], horizon)[0]
+    warn_if_diverging(values, future)
+    scores = [_score(best, values, fifth, steps) for steps in sorted({1, reach})]
+    return Forecast(future.to(series.device, series.dtype), fifth, scores)
 
 
 def warn_if_diverging(series: Tensor, future: Tensor) -> None:
-    low, high = series.aminmax()
-    margin = _DIVERGED * (high - low) + 1e-9 * high.abs()
-    outside = ~((future >= low - margin) & (future <= high + margin))
-    if outside.any():
-        step = int(outside.int().argmax()) + 1
+    is_outside = ~is_near_range(future.reshape(1, -1), series.reshape(1, -1))
+    if is_outside.any():
+        step = int(is_outside.int().argmax()) + 1
         message = f"the forecast diverges: it is far outside the data from step {step}"
         warn(DivergenceWarning, f"{message}; use a shorter horizon")
 
@@ -95,15 +78,30 @@ def write_csv(path: Path, name: str, future: Tensor) -> None:
     write_rows(path, [("step", name), *enumerate(future.tolist(), 1)])
 
 
-def write_rows(path: Path, rows: Iterable[Sequence[object]]) -> None:
-    def harmless(cell: object) -> object:
-        """A spreadsheet runs a cell that starts like a formula, but not after an apostrophe."""
-        return (
-            f"'{cell}"
-            if isinstance(cell, str) and cell.lstrip().startswith(tuple("=+-@"))
-            else cell
-        )
+def _designs(base: ClosedLoop) -> Iterator[ClosedLoop]:
+    for radius, penalty, differences in itertools.product(RADII, _PENALTIES, (False, True)):
+        yield replace(base, radius=radius, penalty=penalty, differences=differences)
 
-    text = io.StringIO(newline="")
-    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(map(harmless, row) for row in rows)
-    write_atomically(path, text.getvalue().encode())
+
+def _score(design: ClosedLoop, series: Tensor, held_out: int, steps: int) -> Score:
+    """Score forecasts within the last ``held_out`` values, from a model fitted before them."""
+    start = len(series) - held_out
+    stop = len(series) - steps + 1
+    most = _ONE_STEP_ORIGINS if steps == 1 else _ORIGINS
+    origins = list(range(start, stop, math.ceil((stop - start) / most)))
+    truth = torch.stack([series[origin : origin + steps] for origin in origins])
+    last_values = series[[origin - 1 for origin in origins], None]
+    future = _run(design, series, origins, steps)
+    return Score(steps, _rmse(future - truth), _rmse(last_values - truth))
+
+
+def _run(design: ClosedLoop, series: Tensor, origins: list[int], steps: int) -> Tensor:
+    """Fit on the values before the first origin, and forecast from each: (origins, steps)."""
+    model = replace(design, horizon=steps).fitted([series[: origins[0]]])
+    rows = np.zeros(len(origins), int)
+    return model.run(histories([series], rows, np.array(origins), _CONTEXT))
+
+
+def _rmse(errors: Tensor) -> float:
+    """A run that overflowed scores infinity, so that it is never the best."""
+    return float(errors.square().mean().sqrt().nan_to_num(nan=math.inf, posinf=math.inf))

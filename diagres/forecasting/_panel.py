@@ -1,0 +1,180 @@
+"""Series in any form that a `Forecaster` takes, with their names and times."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from diagres._arrays import is_pandas, real_tensor
+from diagres._types import Data
+from diagres._warnings import DataWarning, warn
+from diagres.data._reader.times import calendar, dates
+
+if TYPE_CHECKING:
+    from pandas import DataFrame, Index, Series
+
+MIN_STEPS = 3  # two values to give a change, and one to test a forecast on
+
+Label: TypeAlias = str | int
+
+
+class Timeline(NamedTuple):
+    past: np.ndarray
+    future: np.ndarray
+
+
+@dataclass(frozen=True)
+class Panel:
+    values: tuple[Tensor, ...]  # each (time,), float64, on the CPU
+    names: tuple[Label, ...]
+    is_single: bool  # one series that was not given in a list, so results have no axis for series
+    times: tuple[np.ndarray, ...] | None = None
+    step: calendar.Step | None = None  # None if the times are irregular
+    zone: str | None = None  # of the times, which are then in UTC
+
+    def timeline(self, index: int, horizon: int) -> Timeline:
+        """A series' times, and those of its forecast. With no regular times, steps from 0."""
+        if self.times is None or self.step is None:
+            length = len(self.values[index])
+            return Timeline(np.arange(length), np.arange(length, length + horizon))
+        return Timeline(self.times[index], self.step.following(self.times[index], horizon))
+
+
+class _Series(NamedTuple):
+    values: Tensor
+    times: np.ndarray | None = None
+    zone: str | None = None
+
+
+def read_panel(name: str, data: Data) -> Panel:
+    """Check the data and split it into series. ``name`` is what errors call it."""
+    is_list = isinstance(data, list | tuple) and (not data or np.ndim(data[0]) > 0)
+    items = _labelled_items(data, is_list)
+    if not items:
+        raise ValueError(f"{name} must hold at least one series, got none")
+    is_single = len(items) == 1 and not is_list
+    series = [
+        _read_series(name if is_single else f"{name} {label!r}", item) for label, item in items
+    ]
+    values = tuple(one.values for one in series)
+    labels = tuple(label for label, _ in items)
+
+    times = _comparable_times(series)
+    if times is None:
+        return Panel(values, labels, is_single)
+    step = calendar.find_step(times)
+    if step and (absent := calendar.count_absent(step, times)):
+        warn(
+            DataWarning,
+            f"{absent} times are absent from {name}, whose values are taken as evenly spaced; add "
+            "them, as read_table does with fill='interpolate'",
+        )
+    return Panel(values, labels, is_single, times, step, series[-1].zone)
+
+
+def _labelled_items(data: Data, is_list: bool) -> Sequence[tuple[Label, object]]:
+    if is_pandas(data):
+        return _split_table(_indexed_by_time(data))
+    return list(enumerate(cast(Sequence[object], data))) if is_list else [(0, data)]
+
+
+def _comparable_times(series: Sequence[_Series]) -> tuple[np.ndarray, ...] | None:
+    """Every series' times, if all have dates or all have numbers."""
+    times = tuple(one.times for one in series if one.times is not None)
+    are_dates = {of_series.dtype.kind == "M" for of_series in times}
+    return times if len(times) == len(series) and len(are_dates) == 1 else None
+
+
+def _indexed_by_time(table: "DataFrame | Series") -> "DataFrame":
+    """Move the columns that give the series and the time, if there are any, into the index."""
+    frame = table if table.ndim == 2 else table.to_frame(table.name or 0)
+    if {"ds", "y"} <= set(frame.columns):
+        return frame.set_index([key for key in ("unique_id", "ds") if key in frame])[["y"]]
+    date_columns = [label for label, dtype in frame.dtypes.items() if dtype.kind == "M"]
+    return frame.set_index(date_columns[0]) if date_columns else frame
+
+
+def _split_table(frame: "DataFrame") -> list[tuple[Label, "Series"]]:
+    if frame.index.nlevels == 1:
+        return [(_plain(label), column) for label, column in frame.items()]
+    if frame.index.nlevels > 2:
+        raise ValueError(f"the index must be (series, time), got {frame.index.nlevels} levels")
+    has_one_column = frame.shape[1] == 1
+    return [
+        (_plain(key) if has_one_column else f"{key}/{label}", column.droplevel(0))
+        for key, part in frame.groupby(level=0, sort=False, observed=True, dropna=False)
+        for label, column in part.items()
+    ]
+
+
+def _plain(label: object) -> Label:
+    """A label that can be stored as JSON."""
+    return int(label) if isinstance(label, int | np.integer) else str(label)
+
+
+def _read_series(name: str, item: object) -> _Series:
+    if not is_pandas(item):
+        return _Series(_checked_values(name, item))
+    column = cast("Series", item)
+    index, zone = _without_zone(_with_dates_parsed(column.index))
+    if not _gives_time(name, index):
+        return _Series(_checked_values(name, column))
+    times = index.to_numpy("M8[us]" if index.dtype.kind == "M" else None)
+    order = np.argsort(times)
+    values = _checked_values(name, column.iloc[order])
+    return _Series(values, times[order][-len(values) :], zone)  # the values may start late
+
+
+def _with_dates_parsed(index: "Index") -> "Index":
+    """Periods, and text or objects that spell dates, become timestamps."""
+    if hasattr(index, "to_timestamp"):
+        return index.to_timestamp()
+    parsed = dates.as_index(index) if index.dtype.kind == "O" else None
+    return index if parsed is None else parsed
+
+
+def _without_zone(index: "Index") -> tuple["Index", str | None]:
+    """Days are evenly spaced by the local calendar, but shorter steps only in UTC."""
+    if getattr(index, "tz", None) is None:
+        return index, None
+    local = index.tz_localize(None)
+    if (local == local.normalize()).all():
+        return local, None
+    return index.tz_convert(None), str(index.tz)
+
+
+def _gives_time(name: str, index: "Index") -> bool:
+    """Dates and a named index of numbers must be times. Unnamed numbers are, if they increase."""
+    is_numeric = index.dtype.kind in "iuf"
+    has_distinct_times = index.is_unique and not index.hasnans
+    if not (index.dtype.kind == "M" or (is_numeric and index.name)):
+        return is_numeric and has_distinct_times and index.is_monotonic_increasing
+    if not has_distinct_times:
+        bad = index[index.duplicated() | index.isna()][0]
+        raise ValueError(
+            f"{name} must have one value for each time, but the time {bad} is repeated or missing"
+        )
+    return True
+
+
+def _checked_values(name: str, item: object) -> Tensor:
+    """A float64 copy, (time,), without the NaN that stand before a series which starts late."""
+    values = real_tensor(name, item).detach().to("cpu", torch.float64, copy=True)
+    if values.shape[1:] == (1,):
+        values = values[:, 0]
+    if values.ndim != 1:
+        raise ValueError(
+            f"{name} must have shape (time,), got {tuple(values.shape)}; pass several series as a "
+            "list, such as list(rows) or list(columns.T)"
+        )
+    leading_gaps = int(values.isnan().cumprod(0).sum())
+    values = values[leading_gaps:].contiguous()
+    if not values.isfinite().all():
+        step = int(values.isfinite().int().argmin())
+        raise ValueError(f"{name} must be finite, got {values[step]} at step {step}; fill the gaps")
+    if len(values) < MIN_STEPS:
+        raise ValueError(f"{name} must have at least {MIN_STEPS} values, got {len(values)}")
+    return values
