@@ -1,25 +1,19 @@
+"""`Forecaster` as a whole: properties that hold for every kind of member, and real forecasts."""
+
 import pickle
 
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.api as sm
 import torch
+from matplotlib import pyplot
+from statsmodels.datasets import co2 as mauna_loa
 
 import diagres
 from diagres import Forecaster, analysis
-from diagres.forecasting import windows
-from diagres.forecasting.period import find_period
 from diagres.reservoirs import DiagonalReservoir
+from tests.forecasting.series import seasonal
 from tests.helpers import assert_near, noise
-
-
-def seasonal(count, steps, seed=0):
-    """Random walks with noise, a drift and a season of four, each at its own size."""
-    rng = np.random.default_rng(seed)
-    logs = rng.normal(0.01, 0.02, (count, steps)).cumsum(1) + rng.normal(0, 0.02, (count, steps))
-    logs += np.tile(rng.normal(0, 0.1, (count, 4)), steps // 4 + 1)[:, :steps]
-    return np.exp(logs + rng.normal(0, 3, (count, 1)))
 
 
 @pytest.fixture(scope="module")
@@ -56,21 +50,33 @@ def test_a_backtest_sees_no_future(models, kind):
 
 
 @each_kind
+def test_a_series_is_forecast_alike_in_any_company(models, kind):
+    model, data = models[kind]
+    series = [data[0], data[-1, :-7], data[0, :-3]]
+    alone = torch.stack([torch.stack(model.interval(0.8, values)) for values in series], 1)
+    assert_near(torch.stack(model.interval(0.8, series[::-1])).flip(1), alone, 1e-8)
+
+
+@pytest.mark.parametrize("kind", ["Local", "Pooled", "Direct"])
+@pytest.mark.parametrize("unit", [3e-200, 7e200])
+def test_a_new_history_may_have_other_units(models, kind, unit):
+    model, data = models[kind]
+    found = torch.stack(model.interval(0.8, list(unit * data))) / unit
+    assert_near(found, torch.stack(model.interval(0.8, list(data))), 1e-9)
+
+
+def test_the_order_of_the_series_does_not_change_the_fit(models):
+    model, _ = models["Pooled"]
+    backwards = Forecaster(6, units=30).fit(list(seasonal(120, 48)[::-1].copy()))
+    assert_near(torch.stack(backwards.interval()).flip(1), torch.stack(model.interval()), 1e-8)
+
+
+@each_kind
 def test_saved_forecasters_are_whole(models, kind, tmp_path):
     model, _ = models[kind]
     diagres.save(model, tmp_path / "model")
     for twin in (diagres.load(tmp_path / "model").float(), pickle.loads(pickle.dumps(model))):
         assert all(map(torch.equal, twin.interval(0.9), model.interval(0.9)))
-
-
-def test_smoothing_is_pandas_ewm():
-    values = noise(2, 30)
-    values[1, :7] = torch.nan
-    expected = pd.DataFrame(values.T.numpy()).groupby(np.arange(30) % 4).ewm(alpha=0.3).mean()
-    expected = torch.tensor(expected.droplevel(0).sort_index().to_numpy().T)
-    assert_near(
-        windows.smoothed(values, [0.7], 4)[..., 0].nan_to_num(9), expected.nan_to_num(9), 1e-12
-    )
 
 
 def test_many_series_beat_seasonal_naive_and_intervals_cover():
@@ -88,25 +94,14 @@ def test_many_series_beat_seasonal_naive_and_intervals_cover():
 
 
 def test_co2_with_its_dates():
-    co2 = sm.datasets.co2.load_pandas().data["co2"].resample("MS").mean().interpolate()
+    co2 = mauna_loa.load_pandas().data["co2"].resample("MS").mean().interpolate()
     model = Forecaster(24, units=30).fit(co2[:-24].sample(frac=1, random_state=0))
     table = model.frame()
     assert (model.period, list(table.index)) == (12, list(co2.index[-24:]))
     naive = np.tile(co2[-36:-24], 2)
     assert (table["forecast"] - co2[-24:]).abs().mean() < (naive - co2[-24:]).abs().mean()
     assert len(model.plot().collections) == 1
-
-
-def test_long_frames_keep_their_names():
-    data, times = seasonal(2, 20), pd.date_range("2020-03-31", periods=22, freq="QE")
-    long = pd.DataFrame(
-        {"unique_id": np.repeat(["b", "a"], 20), "ds": [*times[:20]] * 2, "y": data.ravel()}
-    )
-    table = Forecaster(2).fit(long).frame()
-    assert list(table.index) == [(name, time) for name in "ba" for time in times[20:]]
-    assert_near(
-        table["forecast"].to_numpy(copy=True), Forecaster(2, 4).fit(list(data)).predict().ravel(), 0
-    )
+    pyplot.close()
 
 
 def test_five_sines():
@@ -132,24 +127,22 @@ def test_constant_series(value, steps):
     assert [own.tolist() for own in (model.predict(), *model.interval())] == [[value] * 5] * 3
 
 
-@pytest.mark.parametrize("period", [1, 5, 7, 24, 52])
-def test_the_period_is_found(period):
-    series = noise(400).cumsum(0) + 2 * noise(period, seed=1).repeat(400)[:400]
-    assert find_period([series]) == period
+@pytest.mark.parametrize(("steps", "period"), [(8, 1), (9, 4)])
+def test_a_season_needs_more_than_two_cycles(steps, period):
+    assert Forecaster(2, season=4).fit(seasonal(1, steps)[0]).period == period
 
 
-@pytest.mark.parametrize(
-    ("series", "message"),
-    [
-        ([1.0, 2], "at least 3"),
-        ([1, np.nan, 2, 3], "step 1"),
-        (np.ones((5, 4)), "as a list"),
-        ([], "none"),
-    ],
-)
-def test_mistakes_are_named(series, message):
-    with pytest.raises(ValueError, match=message):
-        Forecaster(3).fit(series)
+def test_impossible_requests_are_refused(monkeypatch):
+    monkeypatch.setattr(diagres._checks, "_memory_limit", lambda device: 1e9)
+    with pytest.raises(diagres.TooLargeError, match=r"need 24,000\.0 GB"):
+        Forecaster(10**12).fit([np.ones(3)] * 3)
+    model = Forecaster(5000).fit([1.0, 2, 3])
+    with pytest.raises(diagres.TooLargeError, match=r"need 4\.0 GB"):
+        model.backtest([np.ones(5999)] * 100, 2)
+    with pytest.raises(ValueError, match="one length, got 3 to 4"):
+        model.backtest([np.ones(3), np.ones(4)], 2)
+    with pytest.raises(ValueError, match="must leave 5000 of the 5001 steps"):
+        model.backtest(np.ones(5001), 2)
 
 
 def test_the_cycle_spectrum_remembers_in_float32():
