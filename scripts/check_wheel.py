@@ -14,7 +14,8 @@ SOURCES = ("pyproject.toml", "README.md", "LICENSE", "diagres", "kernels")
 
 
 def main(scratch: Path) -> None:
-    source, site = scratch / "source", scratch / "site"
+    source = scratch / "source"
+    site = scratch / "site"
     source.mkdir()
     for name in SOURCES:  # a copy, as a stale build folder in the checkout would enter the wheel
         copy = shutil.copytree if (ROOT / name).is_dir() else shutil.copyfile
@@ -24,7 +25,8 @@ def main(scratch: Path) -> None:
     wheel = next(scratch.glob("*.whl"))
     subprocess.run([*pip, "install", "--no-deps", "--target", site, wheel], check=True)
 
-    example = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[0]
+    readme = (ROOT / "README.md").read_text("utf-8")
+    example = re.findall(r"```python\n(.*?)```", readme, re.DOTALL)[0]
     # -S skips .pth files, so an editable install cannot supply what the wheel lacks.
     path = os.pathsep.join([str(site), sysconfig.get_path("purelib")])
     subprocess.run(

@@ -13,6 +13,9 @@ import torch.distributed as dist
 
 import diagres
 
+WASHOUT = 300
+TEST_STEPS = 1000
+
 
 def signal(start: int, stop: int) -> torch.Tensor:
     time = torch.arange(start, stop, dtype=torch.float64)
@@ -29,15 +32,21 @@ def main() -> None:
     if device != "cpu":
         torch.cuda.set_device(device)
     dist.init_process_group("gloo" if device == "cpu" else "nccl")
-    rank, processes = dist.get_rank(), dist.get_world_size()
-    piece = signal(options.steps * rank // processes, options.steps * (rank + 1) // processes + 1)
+    rank = dist.get_rank()
+    processes = dist.get_world_size()
+    start = options.steps * rank // processes
+    stop = options.steps * (rank + 1) // processes
+    piece = signal(start, stop + 1)  # one more, as the target of the last step
 
     reservoir = diagres.DiagonalReservoir(1, options.units, seed=0, device=device)
     model = diagres.ESN(reservoir, 1)
-    model.fit(piece[:-1], piece[1:], 300, group=dist.group.WORLD, split="time", progress=rank == 0)
+    model.fit(
+        piece[:-1], piece[1:], WASHOUT, group=dist.group.WORLD, split="time", progress=rank == 0
+    )
     if rank == 0:
-        test = signal(options.steps, options.steps + 1001)
-        error = diagres.analysis.nrmse(model.predict(test[:-1])[300:], test[301:])
+        test = signal(options.steps, options.steps + TEST_STEPS + 1)
+        predictions = model.predict(test[:-1])
+        error = diagres.analysis.nrmse(predictions[WASHOUT:], test[WASHOUT + 1 :])
         print(f"{options.steps} steps on {processes} processes: test NRMSE {error:.1e}")
     dist.destroy_process_group()
 

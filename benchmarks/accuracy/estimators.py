@@ -23,7 +23,10 @@ from diagres.estimators import ESNRegressor, ReservoirClassifier
 SETS = ["ItalyPowerDemand", "GunPoint", "ArrowHead", "OSULeaf", "ACSF1", "BasicMotions"]
 SETS += ["JapaneseVowels"]  # all of them ship with sktime
 SEEDS = range(3)
-LYAPUNOV_STEPS = 1 / (0.9056 * 0.02)
+LORENZ_STEP = 0.02
+LORENZ_EXPONENT = 0.9056  # its largest Lyapunov exponent
+LYAPUNOV_STEPS = 1 / (LORENZ_EXPONENT * LORENZ_STEP)
+VALID_ERROR = 0.4  # a free run counts until its RMS error reaches this many deviations
 
 Cases = list[np.ndarray]  # each (channels, time)
 
@@ -41,7 +44,8 @@ def ours(name: str, seed: int) -> float:
 
 def minirocket(name: str, seed: int) -> float:
     """As its authors use it. Ragged cases are padded with zeros."""
-    (x, y), (test_x, test_y) = load(name, "train"), load(name, "test")
+    x, y = load(name, "train")
+    test_x, test_y = load(name, "test")
     longest = max(case.shape[1] for case in x + test_x)
 
     def padded(cases: Cases) -> np.ndarray:
@@ -60,29 +64,42 @@ def classify() -> None:
     print("| Accuracy, % | diagres | MiniRocket |\n|---|--:|--:|")
     rows = []
     for name in SETS:
-        rows.append([100 * np.mean([run(name, s) for s in SEEDS]) for run in (ours, minirocket)])
-        print(f"| {name} | {rows[-1][0]:.1f} | {rows[-1][1]:.1f} |", flush=True)
+        our_accuracy = 100 * np.mean([ours(name, seed) for seed in SEEDS])
+        their_accuracy = 100 * np.mean([minirocket(name, seed) for seed in SEEDS])
+        rows.append([our_accuracy, their_accuracy])
+        print(f"| {name} | {our_accuracy:.1f} | {their_accuracy:.1f} |", flush=True)
     print("| Mean | {:.1f} | {:.1f} |".format(*np.mean(rows, 0)))
 
 
 def time() -> None:
     for name in ("OSULeaf", "ACSF1"):
         works = {run.__name__: functools.partial(run, name, 0) for run in (ours, minirocket)}
-        print("| {}, seconds | {:.2f} | {:.2f} |".format(name, *compare(works, rounds=3).values()))
+        times = compare(works, rounds=3)
+        print(f"| {name}, seconds | {times['ours']:.2f} | {times['minirocket']:.2f} |")
+
+
+def laser_error(seed: int) -> float:
+    """The NRMSE of the next step, fitted up to step 6000 and tested from 8000 to 10,000."""
+    laser = santafe_laser().astype(float)[:10_001]
+    model = ESNRegressor(random_state=seed).fit(laser[:6000], laser[1:6001])
+    predictions = model.predict(laser[8000:-1], prefix=laser[:8000])
+    return diagres.analysis.nrmse(predictions, laser[8001:])
+
+
+def lorenz_horizon(seed: int) -> float:
+    """For how many Lyapunov times a free run follows the true orbit."""
+    orbit = diagres.data.lorenz(7000, dt=LORENZ_STEP, seed=seed).numpy()
+    past, future = np.split(orbit, [5000])
+    model = ESNRegressor(random_state=seed).fit(past[:-1], past[1:])
+    misses = (model.generate(past, len(future)) - future) / orbit.std(0)
+    is_valid = np.sqrt(np.square(misses).mean(1)) < VALID_ERROR
+    steps_before_first_miss = np.cumprod(is_valid).sum()
+    return steps_before_first_miss / LYAPUNOV_STEPS
 
 
 def series() -> None:
-    laser, errors, horizons = santafe_laser().astype(float)[:10_001], [], []
-    for seed in SEEDS:
-        model = ESNRegressor(random_state=seed).fit(laser[:6000], laser[1:6001])
-        found = model.predict(laser[8000:-1], prefix=laser[:8000])
-        errors.append(diagres.analysis.nrmse(found, laser[8001:]))
-
-        orbit = diagres.data.lorenz(7000, dt=0.02, seed=seed).numpy()
-        model.fit(orbit[:4999], orbit[1:5000])
-        misses = (model.generate(orbit[:5000], 2000) - orbit[5000:]) / orbit.std(0)
-        is_valid = np.sqrt(np.square(misses).mean(1)) < 0.4
-        horizons.append(np.cumprod(is_valid).sum() / LYAPUNOV_STEPS)
+    errors = [laser_error(seed) for seed in SEEDS]
+    horizons = [lorenz_horizon(seed) for seed in SEEDS]
     print(f"Laser, next step: NRMSE {np.mean(errors):.4f}", np.round(errors, 4))
     print("Lorenz-63 in closed loop: Lyapunov times", np.round(horizons, 1))
 

@@ -29,9 +29,19 @@ from benchmarks.timing import Work, compare, hardware
 from diagres import data
 from diagres.analysis import nrmse
 
-UNITS, SEEDS, SPEAKERS = 500, range(1, 6), 9
+UNITS = 500
+SEEDS = range(1, 6)  # the search uses seed 0
+SPEAKERS = 9
+VOWEL_CHANNELS = 12
+GLASS_HORIZON = 84
 DOUBLE: dict[str, Any] = {"dtype": torch.float64}
-TRAIN, VALIDATION, TEST, END = 200, 6000, 8000, 10_000
+# The steps at which each part of a series begins, and the end of the last part.
+TRAIN = 200
+VALIDATION = 6000
+TEST = 8000
+END = 10_000
+SMALLEST_SAFE_ALPHA = 1e-7  # for ReservoirPy's normal equations, which are its fastest solver
+
 Settings = dict[str, Any]
 Bounds = tuple[float, float]
 INPUT_SCALINGS: Bounds = (0.01, 2.0)
@@ -39,14 +49,16 @@ NARMA_INPUT_SCALINGS: Bounds = (1e-4, 0.1)  # both libraries do best below the u
 
 
 def load_tasks() -> dict[str, tuple[Tensor, Tensor]]:
-    laser, glass = torch.from_numpy(santafe_laser()).double(), data.mackey_glass(END + 84)
-    lorenz, rossler = data.lorenz(END), data.rossler(END)
+    laser = torch.from_numpy(santafe_laser()).double()
+    glass = data.mackey_glass(END + GLASS_HORIZON)
+    lorenz = data.lorenz(END)
+    rossler = data.rossler(END)
     tasks = {
         "laser": (laser, laser[1:]),
         "lorenz": (lorenz[:, :1], lorenz[:, 2:]),
         "rossler": (rossler[:, :1], rossler[:, 2:]),
         "narma": data.narma(END),
-        "mackey_glass": (glass, glass[84:]),
+        "mackey_glass": (glass, glass[GLASS_HORIZON:]),
     }
 
     def standardised(series: Tensor) -> Tensor:
@@ -148,13 +160,12 @@ class ReservoirPy:
         return torch.from_numpy(self.node.run(np.asarray(inputs)))
 
     def pool(self, sequences: list[np.ndarray]) -> Tensor:
-        return torch.stack([torch.cat([s.mean(0), s[-1]]) for s in map(self.features, sequences)])
+        runs = map(self.features, sequences)
+        return torch.stack([torch.cat([states.mean(0), states[-1]]) for states in runs])
 
     def fit_and_predict(self, inputs: Tensor, targets: Tensor, alpha: float) -> Any:
-        # Its fastest solver where that is safe, and its accurate one otherwise.
-        model = self.node >> reservoirpy.nodes.Ridge(
-            alpha, solver="normal" if alpha > 1e-7 else "qr"
-        )
+        solver = "normal" if alpha > SMALLEST_SAFE_ALPHA else "qr"
+        model = self.node >> reservoirpy.nodes.Ridge(alpha, solver=solver)
         self.node.reset()
         model.fit(inputs[:VALIDATION].numpy(), targets[:VALIDATION].numpy(), warmup=TRAIN)
         self.node.reset()
@@ -179,43 +190,55 @@ def search(
 
     def settings(trial: Any) -> Settings:
         drawn = model.draw(trial, scalings)
+        # Rounded before they are tried, so that the printed settings give the printed result.
         return {name: round(value, 3 if value >= 0.01 else 6) for name, value in drawn.items()}
 
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=0))
     for _ in tqdm(range(budget * BUDGETS[model]), model.__name__, leave=False):
-        study.tell(trial := study.ask(), math.log(error(settings(trial))))
+        trial = study.ask()
+        study.tell(trial, math.log(error(settings(trial))))
     return settings(study.best_trial), math.exp(study.best_value)
 
 
-def validate(candidate: Any, inputs: Tensor, targets: Tensor) -> tuple[float, float]:
-    """Return the validation NRMSE at the best alpha, and that alpha."""
-    x, y = candidate.features(inputs[:TEST]), targets[:TEST]
-    held_out = (x[VALIDATION:], y[VALIDATION:])
-    readout = diagres.Ridge(UNITS, 1).fit(x[TRAIN:VALIDATION], y[TRAIN:VALIDATION], held_out)
-    return nrmse(readout(held_out[0]), held_out[1]), readout.selected_alpha or 0.0
+class Validation(NamedTuple):
+    nrmse: float
+    alpha: float  # the best one, which gave that error
+
+
+def validate(candidate: Any, inputs: Tensor, targets: Tensor) -> Validation:
+    features = candidate.features(inputs[:TEST])
+    held_out_features = features[VALIDATION:]
+    held_out_targets = targets[VALIDATION:TEST]
+    readout = diagres.Ridge(UNITS, 1).fit(
+        features[TRAIN:VALIDATION], targets[TRAIN:VALIDATION], (held_out_features, held_out_targets)
+    )
+    error = nrmse(readout(held_out_features), held_out_targets)
+    return Validation(error, readout.selected_alpha or 0.0)
 
 
 def tuned_on_series(
     model: Any, budget: int, scalings: Bounds, inputs: Tensor, targets: Tensor
 ) -> Result:
-    best, error = search(
-        model, lambda settings: validate(model(settings, 0), inputs, targets)[0], budget, scalings
-    )
+    def validation_error(settings: Settings) -> float:
+        return validate(model(settings, seed=0), inputs, targets).nrmse
+
+    best, error = search(model, validation_error, budget, scalings)
     errors = []
     for seed in SEEDS:
         candidate = model(best, seed)
-        alpha = validate(candidate, inputs, targets)[1]
+        alpha = validate(candidate, inputs, targets).alpha
         work = functools.partial(candidate.fit_and_predict, inputs, targets, alpha)
         errors.append(nrmse(work()[TEST:], targets[TEST:]))
     return Result(errors, work, best, error)
 
 
-def defaults_on_series(build: Callable[..., Any], features: str | None, *task: Tensor) -> Result:
+def defaults_on_series(
+    build: Callable[..., Any], features: str | None, inputs: Tensor, targets: Tensor
+) -> Result:
     def fit_and_predict(model: diagres.ESN) -> Tensor:
         return model.fit(inputs[:VALIDATION], targets[:VALIDATION], TRAIN).predict(inputs)
 
-    inputs, targets = task
     models = [diagres.ESN(build(1, UNITS, seed=seed), 1, features) for seed in SEEDS]
     errors = [nrmse(fit_and_predict(model)[TEST:], targets[TEST:]) for model in models]
     return Result(errors, lambda: fit_and_predict(models[0]), {"features": features})
@@ -226,7 +249,7 @@ def tuned_on_vowels(model: Any, budget: int) -> Result:
     (train, labels), (test, test_labels) = vowels.load()
 
     def fit(settings: Settings, seed: int) -> tuple[Any, Any]:
-        candidate = model(settings, seed, 12, UNITS // 2)
+        candidate = model(settings, seed, VOWEL_CHANNELS, UNITS // 2)
         readout = diagres.Ridge(UNITS, SPEAKERS)
         return candidate, readout.fit(candidate.pool(train), np.eye(SPEAKERS)[labels])
 
@@ -234,7 +257,12 @@ def tuned_on_vowels(model: Any, budget: int) -> Result:
         candidate, readout = fit(best, seed)
         return float((readout(candidate.pool(test)).argmax(1).numpy() == test_labels).mean())
 
-    best, error = search(model, lambda settings: float(fit(settings, 0)[1].search[1].min()), budget)
+    def cross_validation_error(settings: Settings) -> float:
+        _, readout = fit(settings, seed=0)
+        _, errors_by_alpha = readout.search
+        return float(errors_by_alpha.min())
+
+    best, error = search(model, cross_validation_error, budget)
     return Result([accuracy(seed) for seed in SEEDS], lambda: accuracy(0), best, error)
 
 
@@ -242,9 +270,8 @@ def defaults_on_vowels() -> Result:
     (train, labels), (test, test_labels) = vowels.load()
 
     def accuracy(seed: int) -> float:
-        model = diagres.SequenceClassifier(
-            diagres.DiagonalReservoir(12, UNITS, seed=seed), SPEAKERS
-        )
+        reservoir = diagres.DiagonalReservoir(VOWEL_CHANNELS, UNITS, seed=seed)
+        model = diagres.SequenceClassifier(reservoir, SPEAKERS)
         return float((model.fit(train, labels).predict(test).numpy() == test_labels).mean())
 
     return Result([accuracy(seed) for seed in SEEDS], lambda: accuracy(0), {})
@@ -280,7 +307,7 @@ def main() -> None:
         times = compare({model: result.work for model, result in results.items()})
         preferred = min((m.__name__ for m in OURS), key=lambda model: results[model].validation)
         for model, (scores, _, settings, _) in results.items():
-            label = model + " *" * (model == preferred)
+            label = f"{model} *" if model == preferred else model
             score = f"{statistics.mean(scores):.3g} ± {statistics.stdev(scores):.1g}"
             speed = f"{times[model]:.2f} | {times['ReservoirPy'] / times[model]:.1f}"
             print(f"| {name} | {label} | {score} | {speed} | {settings} |", flush=True)

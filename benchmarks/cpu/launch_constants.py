@@ -1,5 +1,6 @@
 """Try other values of the scan's launch constants, one at a time. `throughput.py` runs this."""
 
+import functools
 import importlib
 import math
 from unittest import mock
@@ -34,19 +35,23 @@ def choices(device: str) -> tuple[object, dict[str, list[object]]]:
     }
 
 
+def scan_and_differentiate(eigenvalues: torch.Tensor, x: torch.Tensor) -> None:
+    states = diagres.scan(eigenvalues, x)
+    torch.autograd.grad(states, [eigenvalues, x], x.detach())
+
+
 def sweep(device: str) -> list[str]:
     """One line for each constant: its best value, by the geometric mean of forward and backward."""
     module, values = choices(device)
-    problems = []
-    for shape in SHAPES[device]:
-        x = torch.randn(*shape[:2], shape[2] // 2, dtype=torch.complex64, device=device)
-        problems.append([(0.9 * x[0, 0].sgn()).requires_grad_(), x.requires_grad_()])
+    works = {}
+    for batch, steps, hidden in SHAPES[device]:
+        x = torch.randn(batch, steps, hidden // 2, dtype=torch.complex64, device=device)
+        eigenvalues = 0.9 * x[0, 0].sgn()
+        works[f"{batch, steps, hidden}"] = functools.partial(
+            scan_and_differentiate, eigenvalues.requires_grad_(), x.requires_grad_()
+        )
 
     def seconds(name: str, value: object) -> float:
-        works = {
-            str(i): lambda own=own: torch.autograd.grad(diagres.scan(*own), own, own[1].detach())
-            for i, own in enumerate(problems)
-        }
         with mock.patch.object(module, name, value):
             return math.prod(compare(works, device, rounds=3).values()) ** (1 / len(works))
 

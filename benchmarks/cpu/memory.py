@@ -7,7 +7,9 @@ import argparse
 import subprocess
 import sys
 
-# A new process, whose own peak is read before and after. The baseline has the data and imports.
+WARM_UP_STEPS = 8000  # enough to reach the kernels that a long fit uses
+
+# A new process, whose peak is read before and after. The baseline has the data and imports.
 MEASURE = """
 import re, numpy, torch, diagres_kernels.cpu
 from diagres import ESN, CascadeReservoir, DiagonalReservoir
@@ -16,8 +18,10 @@ def peak():
 def diagonal(**options):
     return DiagonalReservoir(1, 1024, seed=0, **options)
 torch.set_num_threads(2)
-series, double = numpy.random.default_rng(0).standard_normal({steps} + 1), torch.float64
-before, model = peak(), {model}
+double = torch.float64
+series = numpy.random.default_rng(0).standard_normal({steps} + 1)
+before = peak()
+model = {model}
 model.fit(series[:-1], series[1:], 100, progress=False).predict(series)
 print(f"{{peak() - before:.0f}}")
 """
@@ -42,5 +46,5 @@ if __name__ == "__main__":
     steps = parser.parse_args().steps
     print("| Model and path | MB |\n|---|--:|")
     for name, model in MODELS.items():
-        measure(model, 8000)  # so that no kernel is compiled while it is measured
+        measure(model, WARM_UP_STEPS)  # so that no kernel is compiled while it is measured
         print(f"| {name} | {measure(model, steps)} |", flush=True)

@@ -10,9 +10,17 @@ import torch
 
 import diagres
 from benchmarks.cpu import peers
-from benchmarks.timing import compare, report, seconds
+from benchmarks.timing import Work, compare, report, seconds
 
-STEPS, UNITS, WASHOUT = 100_000, 1000, 400
+STEPS = 100_000
+UNITS = 1000
+WASHOUT = 400
+FREE_STEPS = 10_000
+FREE_RUN_UNITS = 500
+PEER_ALPHA = 1e-2
+EDGE_OF_MEMORY = 70  # a lag so long that recalling it tests the solver's accuracy
+LEARNT_NRMSE = 0.8  # a model that has learnt the nonlinear task is below it; a linear one scores 1
+
 INPUTS = np.random.default_rng(0).standard_normal((STEPS, 1))
 DELAYED = np.roll(INPUTS, 5, 0)
 NONLINEAR = np.tanh(np.roll(INPUTS, 1, 0) * np.roll(INPUTS, 2, 0))
@@ -26,6 +34,12 @@ def build(kind: str, units: int, dtype: torch.dtype = torch.float32, **options: 
     return diagres.ESN(reservoir, 1, None if kind == "linear" else kind, **options)
 
 
+def _peer_seconds(name: str, work: Work) -> float:
+    """One run, as ReservoirPy is slow. On JAX the first run compiles, so it gets a second."""
+    runs = 2 if "JAX" in name else 1
+    return min(seconds(work) for _ in range(runs))
+
+
 def _peer_fits(truth: torch.Tensor) -> dict[str, float]:
     import jax
 
@@ -33,9 +47,9 @@ def _peer_fits(truth: torch.Tensor) -> dict[str, float]:
     with jax.enable_x64(True), warnings.catch_warnings(action="ignore"):
         nodes = peers.reservoirpy_nodes(build("linear", UNITS, torch.float64).reservoir)
         for name, (node, ridge) in nodes.items():
-            peer = node >> ridge(1e-2)
+            peer = node >> ridge(PEER_ALPHA)
             fit = functools.partial(peer.fit, INPUTS, DELAYED, warmup=WASHOUT)
-            times[name] = min(seconds(fit) for _ in range(2 if "JAX" in name else 1))  # it compiles
+            times[name] = _peer_seconds(name, fit)
             peers.check(f"{name}'s fit", peer.run(INPUTS[:2000])[WASHOUT:], truth)
     return times
 
@@ -57,11 +71,11 @@ def linear_fit() -> None:
 def _check_against_qr(alpha: float | str) -> None:
     """On a tenth of the data, with a target at the edge of the reservoir's memory."""
     x = torch.from_numpy(INPUTS[:10_000])
-    model = build("linear", UNITS, torch.float64, alpha=alpha).fit(x, x.roll(70, 0), WASHOUT)
+    y = x.roll(EDGE_OF_MEMORY, 0)
+    model = build("linear", UNITS, torch.float64, alpha=alpha).fit(x, y, WASHOUT)
     states = model.reservoir(x)[0][WASHOUT:]
-    exact = diagres.Ridge(UNITS, 1, model.readout.selected_alpha or 0.0, "qr").fit(
-        states, x.roll(70, 0)[WASHOUT:]
-    )
+    exact = diagres.Ridge(UNITS, 1, model.readout.selected_alpha or 0.0, "qr")
+    exact.fit(states, y[WASHOUT:])
     peers.check("the fit without states", model.readout(states), exact(states), 1e-7)
 
 
@@ -78,20 +92,22 @@ def nonlinear_fit() -> None:
             error = diagres.analysis.nrmse(
                 model.predict(INPUTS[:5000])[WASHOUT:], NONLINEAR[WASHOUT:5000]
             )
-            if not error < 0.8:  # a linear model scores 1
+            if not error < LEARNT_NRMSE:
                 raise AssertionError(f"the {kind} model has not learnt: NRMSE {error:.2f}")
-            name = f"Fit, {kind}, {str(dtype)[6:]}, alpha auto"
+            name = f"Fit, {kind}, {str(dtype).removeprefix('torch.')}, alpha auto"
             report(name, times["ours"], "one `dsyrk`", times["dsyrk"], 1.5, at_most=True)
+
+
+def _peer_predict(peer: Any) -> np.ndarray:
+    return np.asarray(peer.run(INPUTS))  # which waits for JAX to finish
 
 
 def predict() -> None:
     theirs = {}
-    for name, (node, ridge) in peers.reservoirpy_nodes(
-        build("linear", UNITS).reservoir, "tanh"
-    ).items():
-        peer = (node >> ridge(1e-2)).fit(INPUTS[:5000], DELAYED[:5000], warmup=WASHOUT)
-        runs = 2 if "JAX" in name else 1
-        theirs[name] = min(seconds(lambda: np.asarray(peer.run(INPUTS))) for _ in range(runs))  # noqa: B023
+    nodes = peers.reservoirpy_nodes(build("linear", UNITS).reservoir, "tanh")
+    for name, (node, ridge) in nodes.items():
+        peer = (node >> ridge(PEER_ALPHA)).fit(INPUTS[:5000], DELAYED[:5000], warmup=WASHOUT)
+        theirs[name] = _peer_seconds(name, functools.partial(_peer_predict, peer))
     for kind in ("cascade", "mixed"):
         model = build(kind, UNITS, alpha=1.0).fit(INPUTS[:5000], NOISY[:5000], WASHOUT)
         expected = model(torch.from_numpy(INPUTS[:5000]).float().requires_grad_())[0].detach()
@@ -102,32 +118,35 @@ def predict() -> None:
 
 
 def generate() -> None:
-    series, steps = diagres.data.mso(3050, 3).numpy() / 4, 10_000
-    past, future = series[:3000], torch.from_numpy(series[3000:3020])
-    nodes = peers.reservoirpy_nodes(build("linear", 500).reservoir, jax=False)
+    series = diagres.data.mso(3050, oscillators=3).numpy() / 4
+    past = series[:3000]
+    future = torch.from_numpy(series[3000:3020])
+    nodes = peers.reservoirpy_nodes(build("linear", FREE_RUN_UNITS).reservoir, jax=False)
     fitted = {
         name: (node >> ridge(1e-3)).fit(past[:-1], past[1:], warmup=WASHOUT)
         for name, (node, ridge) in nodes.items()
     }
 
     def free_run(peer: Any, count: int) -> np.ndarray:
-        output = peer.run(past[-WASHOUT:])[-1]
-        return np.array([output] + [output := peer.step(output) for _ in range(count - 1)])
+        outputs = [peer.run(past[-WASHOUT:])[-1]]
+        for _ in range(count - 1):
+            outputs.append(peer.step(outputs[-1]))
+        return np.array(outputs)
 
     for name, peer in fitted.items():
         peers.check(f"{name}'s free run", free_run(peer, len(future)), future, 1e-2)
-    works = {name: functools.partial(free_run, peer, steps) for name, peer in fitted.items()}
+    works = {name: functools.partial(free_run, peer, FREE_STEPS) for name, peer in fitted.items()}
     for kind, target in [("linear", 100), ("cascade", 10), ("mixed", 2)]:
-        model = build(kind, 500).fit(past[:-1], past[1:], WASHOUT)
+        model = build(kind, FREE_RUN_UNITS).fit(past[:-1], past[1:], WASHOUT)
         peers.check("generate", model.generate(past, len(future)), future, 1e-2)
-        times = compare(
-            works | {"ours": functools.partial(model.generate, past[-WASHOUT:], steps)}, rounds=3
-        )
+        ours = functools.partial(model.generate, past[-WASHOUT:], FREE_STEPS)
+        times = compare(works | {"ours": ours}, rounds=3)
+        label = f"`generate`, {kind}, {FREE_STEPS:,} steps"
         for name in works:
             goal = target if name == "ReservoirPy" else None
-            report(f"`generate`, {kind}, {steps:,} steps", times["ours"], name, times[name], goal)
+            report(label, times["ours"], name, times[name], goal)
 
-    model = build("cascade", 500).fit(past[:-1], past[1:], WASHOUT)
+    model = build("cascade", FREE_RUN_UNITS).fit(past[:-1], past[1:], WASHOUT)
     _, state = model.predict(past[:-1], return_state=True)
     input_t = torch.from_numpy(past[-1]).float()
     peers.check("step", model.step(input_t, state)[0], future[0], 1e-2)

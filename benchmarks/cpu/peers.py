@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 import diagres
-from benchmarks.timing import Work
+from benchmarks.timing import Work, compare
 from diagres_kernels import layout
 
 
@@ -26,8 +26,6 @@ def check(name: str, found: Any, expected: Tensor, tolerance: float = 1e-4) -> N
 def jax_scan(reservoir: diagres.DiagonalReservoir, inputs: Tensor, backward: bool = False) -> Work:
     """Compiled `jax.lax.scan`, time first, with the projection inside and the best unrolling."""
     import jax
-
-    from benchmarks.timing import compare
 
     weight = layout.unpack(reservoir.input_weight.detach(), reservoir.pairs)
     operands = (reservoir.eigenvalues.detach(), weight[0], inputs.transpose(0, 1))
@@ -82,10 +80,11 @@ def hgrn_scan(eigenvalues: Tensor, x: Tensor) -> tuple[Callable[..., Tensor], li
         raise NotImplementedError("needs a GPU")
     from fla.ops.hgrn import fused_recurrent_hgrn
 
-    drive, moduli = torch.view_as_real(x).flatten(-2), eigenvalues.abs().repeat_interleave(2)
+    drive = torch.view_as_real(x).flatten(-2)
+    moduli = eigenvalues.abs().repeat_interleave(2)
     arguments = [drive, moduli.log().expand_as(drive).contiguous()]
     check("HGRN", fused_recurrent_hgrn(*arguments)[0][0], diagres.scan(moduli, drive[0]))
-    return lambda *own: fused_recurrent_hgrn(*own)[0], arguments
+    return lambda *operands: fused_recurrent_hgrn(*operands)[0], arguments
 
 
 def reservoirpy_nodes(
@@ -99,12 +98,14 @@ def reservoirpy_nodes(
     import reservoirpy.nodes as on_numpy
     from scipy import sparse
 
-    dense, size = reservoir.to_dense(), reservoir.hidden_size
+    dense = reservoir.to_dense()
+    size = reservoir.hidden_size
     default = on_numpy.Reservoir(
         size, sr=0.9, activation=activation, input_connectivity=1.0, seed=0
     )
-    matrix, inputs = sparse.csr_array(dense.weight.T.numpy()), dense.input_weight.T.numpy()
-    same = {"Win": inputs, "activation": activation, "dtype": inputs.dtype}
+    matrix = sparse.csr_array(dense.weight.T.numpy())
+    input_weight = dense.input_weight.T.numpy()
+    same = {"Win": input_weight, "activation": activation, "dtype": input_weight.dtype}
     nodes = {
         "ReservoirPy": (default, on_numpy.Ridge),
         "ReservoirPy, our matrix": (on_numpy.Reservoir(W=matrix, **same), on_numpy.Ridge),
@@ -116,6 +117,7 @@ def reservoirpy_nodes(
         node = on_jax.Reservoir(size, W=BCOO.from_scipy_sparse(matrix), **same)
         nodes["ReservoirPy on JAX, our matrix"] = (node, on_jax.Ridge)
 
+    # Each node must give the states of our dense reservoir with the same weights.
     probe = np.random.default_rng(0).standard_normal((50, 1))
     for name, (node, _) in nodes.items():
         states = node.run(probe)

@@ -20,8 +20,10 @@ LENGTHS = [10_000, 30_000, 100_000, 300_000, 1_000_000, 3_000_000]
 
 
 def paper_costs(size: int) -> dict[str, float]:
-    dense, diagonal = diagres.DenseReservoir(1, size), diagres.DiagonalReservoir(1, size)
-    input_t, state = torch.randn(1), torch.randn(size)
+    dense = diagres.DenseReservoir(1, size)
+    diagonal = diagres.DiagonalReservoir(1, size)
+    input_t = torch.randn(1)
+    state = torch.randn(size)
     readout = diagres.Ridge(size, 1).fit(torch.randn(9, size), torch.randn(9))
     works = {
         "generation: dense": lambda: diagres.DenseReservoir(1, size),
@@ -51,12 +53,13 @@ def draw(
     title: str,
     prefix: str = "",
 ) -> None:
+    """Plot and print each cost whose name starts with ``prefix``. There is a row for each value."""
     for name in rows[0]:
         if name.startswith(prefix):
-            ax.loglog(
-                values, [row[name] for row in rows], marker="o", label=name.rpartition(": ")[2]
-            )
-            print(title, name, {v: f"{row[name]:.2g}" for v, row in zip(values, rows, strict=True)})
+            times = [row[name] for row in rows]
+            ax.loglog(values, times, marker="o", label=name.rpartition(": ")[2])
+            printed = {value: f"{time:.2g}" for value, time in zip(values, times, strict=True)}
+            print(title, name, printed)
     ax.set(xlabel=axis, ylabel="seconds", title=title)
     ax.legend()
 
@@ -69,10 +72,8 @@ def main() -> None:
     torch.set_num_threads(2)
     print(hardware())
 
-    figure, rows = (
-        Figure(figsize=(11, 3.3), layout="constrained"),
-        [paper_costs(n) for n in tqdm(SIZES)],
-    )
+    rows = [paper_costs(size) for size in tqdm(SIZES)]
+    figure = Figure(figsize=(11, 3.3), layout="constrained")
     for ax, part in zip(figure.subplots(1, 3), ["generation", "step", "readout"], strict=True):
         draw(ax, SIZES, rows, "N", part, part)
     figure.axes[2].sharey(figure.axes[1])
@@ -80,10 +81,10 @@ def main() -> None:
 
     figure = Figure(figsize=(9, 3.3), layout="constrained")
     left, right = figure.subplots(1, 2)
-    draw(
-        left, SIZES, [model_costs(n, 100_000) for n in tqdm(SIZES)], "N", "linear ESN, T = 100,000"
-    )
-    draw(right, LENGTHS, [model_costs(1024, t) for t in tqdm(LENGTHS)], "T", "linear ESN, N = 1024")
+    by_size = [model_costs(size, 100_000) for size in tqdm(SIZES)]
+    draw(left, SIZES, by_size, "N", "linear ESN, T = 100,000")
+    by_length = [model_costs(1024, steps) for steps in tqdm(LENGTHS)]
+    draw(right, LENGTHS, by_length, "T", "linear ESN, N = 1024")
     figure.savefig(directory / "scaling.png", dpi=90)
 
 

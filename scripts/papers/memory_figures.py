@@ -2,6 +2,7 @@
 
 import argparse
 import math
+from collections.abc import Sequence
 from pathlib import Path
 
 import torch
@@ -28,47 +29,55 @@ def dense(units: int, seed: int, connectivity: float = 1.0) -> DenseReservoir:
     )
 
 
-def measured(reservoirs: list[Reservoir], lags: int) -> torch.Tensor:
+def diagonal(units: int, seed: int, spectrum: str) -> DiagonalReservoir:
+    return DiagonalReservoir(
+        1, units, spectrum, spectral_radius=1.0, basis="random", seed=seed, dtype=torch.float64
+    )
+
+
+def measured(reservoirs: Sequence[Reservoir], lags: int) -> torch.Tensor:
     """At a spectral radius of 1 only the empirical method applies."""
-    samples = max(2000, 4 * reservoirs[0].hidden_size)
-    return torch.stack(
-        [memory_curve(r, lags, "empirical", samples=samples, alpha=ALPHA) for r in reservoirs]
-    ).mean(0)
+    samples = max(2000, 4 * reservoirs[0].hidden_size)  # several for each weight of the readout
+    curves = [
+        memory_curve(reservoir, lags, "empirical", samples=samples, alpha=ALPHA)
+        for reservoir in reservoirs
+    ]
+    return torch.stack(curves).mean(0)
+
+
+def measured_at(reservoirs: Sequence[Reservoir], lag: int) -> float:
+    return float(measured(reservoirs, lag + 1)[lag])
 
 
 def compare_methods() -> Figure:
     figure = panels()
-    for ax, topology in zip(
-        figure.axes, tqdm(["gaussian", "uniform", "sparse", "orthogonal"]), strict=True
-    ):
+    topologies = ["gaussian", "uniform", "sparse", "orthogonal"]
+    methods = ["naive", "empirical", "osm", "osm+", "exact"]
+    for ax, topology in zip(figure.axes, tqdm(topologies), strict=True):
         reservoir = DenseReservoir(1, 100, topology, seed=0, dtype=torch.float64)
-        curves = {
-            m: memory_curve(reservoir, 150, m)
-            for m in ("naive", "empirical", "osm", "osm+", "exact")
-        }
+        curves = {method: memory_curve(reservoir, 150, method) for method in methods}
         plot_memory(curves, ax).set_title(f"{topology}, N = 100, radius 0.9")
-        gaps = {m: round(float((c - curves["exact"]).abs().max()), 3) for m, c in curves.items()}
+        gaps = {
+            method: round(float((curve - curves["exact"]).abs().max()), 3)
+            for method, curve in curves.items()
+        }
         tqdm.write(f"{topology}: largest gap to the exact curve {gaps}")
     return figure
 
 
 def compare_spectra(sizes: list[int], seeds: range) -> tuple[Figure, dict[int, int]]:
     """Figure 6. Also return the lag at which each dense reservoir's memory falls to a half."""
-    figure, halfway = panels(), {}
+    figure = panels()
+    halfway = {}
     for ax, units in zip(figure.axes, tqdm(sizes), strict=False):
-        lags = 4 * int(units**0.6) + 80
+        lags = 4 * int(units**0.6) + 80  # the plot's range, which grows more slowly than N
         curves = {"normal": measured([dense(units, seed) for seed in seeds], lags)}
-        for name in ("uniform", "golden", "random_matrix"):
-            reservoirs: list[Reservoir] = [
-                DiagonalReservoir(
-                    1, units, name, 1.0, basis="random", seed=seed, dtype=torch.float64
-                )
-                for seed in seeds
-            ]
-            curves[name] = measured(reservoirs, lags)
+        for spectrum in ("uniform", "golden", "random_matrix"):
+            curves[spectrum] = measured([diagonal(units, seed, spectrum) for seed in seeds], lags)
         plot_memory(curves, ax).set_title(f"N = {units}")
         halfway[units] = int((curves["normal"] - 0.5).abs().argmin())
-        tqdm.write(f"N = {units}: { {name: round(float(c.sum())) for name, c in curves.items()} }")
+        capacities = {name: round(float(curve.sum())) for name, curve in curves.items()}
+        tqdm.write(f"N = {units}: {capacities}")
     return figure, halfway
 
 
@@ -76,14 +85,13 @@ def compare_connectivities(halfway: dict[int, int], seeds: range) -> Figure:
     """Figure 7. The check on the eigenvectors is off, to show what it protects against."""
     figure = panels()
     for ax, (units, lag) in zip(figure.axes, tqdm(halfway.items()), strict=False):
-        rows, refused = [], []
+        memories = []
+        refused = []
         for connectivity in CONNECTIVITIES:
             originals = [dense(units, seed, connectivity) for seed in seeds]
-            rows.append(
-                [float(measured([*originals], lag + 1)[lag]), forced_memory(originals, lag)]
-            )
+            memories.append([measured_at(originals, lag), forced_memory(originals, lag)])
             refused.append(sum(map(is_refused, originals)) / len(seeds))
-        ax.semilogx(CONNECTIVITIES, rows, marker="o", label=["normal", "diagonalised by force"])
+        ax.semilogx(CONNECTIVITIES, memories, marker="o", label=["normal", "diagonalised by force"])
         ax.semilogx(CONNECTIVITIES, refused, ":", color="0.4", label="share refused")
         ax.set(title=f"N = {units}, lag {lag}", xlabel="connectivity", ylabel="memory")
         ax.legend()
@@ -94,11 +102,8 @@ def forced_memory(originals: list[DenseReservoir], lag: int) -> float:
     total = 0.0
     for original in originals:
         try:
-            total += float(
-                measured([DiagonalReservoir.from_dense(original, max_condition=math.inf)], lag + 1)[
-                    lag
-                ]
-            )
+            forced = DiagonalReservoir.from_dense(original, max_condition=math.inf)
+            total += measured_at([forced], lag)
         except (ValueError, torch.linalg.LinAlgError):  # a singular basis gives no model at all
             continue
     return total / len(originals)
@@ -120,11 +125,11 @@ def main() -> None:
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
     compare_methods().savefig(options.output / "memory_methods.png", dpi=90)
-    figure, halfway = compare_spectra(options.sizes, range(options.seeds))
+    seeds = range(options.seeds)
+    figure, halfway = compare_spectra(options.sizes, seeds)
     figure.savefig(options.output / "memory_spectra.png", dpi=90)
-    compare_connectivities(halfway, range(options.seeds)).savefig(
-        options.output / "memory_connectivity.png", dpi=90
-    )
+    figure = compare_connectivities(halfway, seeds)
+    figure.savefig(options.output / "memory_connectivity.png", dpi=90)
 
 
 if __name__ == "__main__":

@@ -35,8 +35,16 @@ PAPER = [
     [5.62e-07, 7.38e-07, 1.85e-06, 7.49e-07, 3.16e-07, 3.71e-07],
     [9.71e-07, 2.98e-06, 1.34e-06, 1.01e-06, 8.44e-07, 2.63e-06],
 ]
+UNITS = 100
+LAST_TASK = 12
+# The paper's search, and its steps at which training, validation and test begin.
 GRID = (0.1, 0.3, 0.5, 0.7, 0.9, 1.0)  # of leak rates, and of spectral radii
+INPUT_SCALINGS = (0.01, 0.1, 1.0)
+SPLITS = (100, 400, 700)
+STEPS = 1000
 SMALLEST_ALPHA_EXPONENT = {"paper": -11, "wide": -26}
+NOISE = 0.2  # the deviation of what Algorithm 3 adds to each complex eigenvalue
+LARGEST_MODULUS = 1.2  # beyond it the states would overflow, so the setting could not win
 
 
 def as_printed(radius: float, seed: int, exactly: bool) -> np.ndarray:
@@ -44,13 +52,19 @@ def as_printed(radius: float, seed: int, exactly: bool) -> np.ndarray:
 
     That line leaves one real mode and 49.5 pairs, which are rounded down to 99 units.
     """
-    rng, (pairs, real) = np.random.default_rng(seed), (49, 1) if exactly else (46, 8)
-    k = np.arange(1, 4 * pairs)
-    turns = (rng.uniform(0, 2) + k * (3 - 5**0.5)) % 2
-    paired = (np.sqrt(k / (2 * pairs)) * np.exp(1j * np.pi * turns))[turns < 1][:pairs]
-    modes = np.concatenate([paired, rng.uniform(-1, 1, real)])
+    rng = np.random.default_rng(seed)
+    pairs = 49 if exactly else 46
+    real_modes = 1 if exactly else 8
+
+    # Walk out along the golden spiral, and keep the points in the upper half of the disc.
+    index = np.arange(1, 4 * pairs)
+    half_turns = (rng.uniform(0, 2) + index * (3 - 5**0.5)) % 2
+    spiral = np.sqrt(index / (2 * pairs)) * np.exp(1j * np.pi * half_turns)
+    paired = spiral[half_turns < 1][:pairs]
+
+    modes = np.concatenate([paired, rng.uniform(-1, 1, real_modes)])
     modes *= radius / np.abs(modes).max()
-    modes[:pairs] += rng.normal(0, 0.2, (pairs, 2)) @ np.array([1, 1j])
+    modes[:pairs] += rng.normal(0, NOISE, (pairs, 2)) @ np.array([1, 1j])
     return modes
 
 
@@ -63,34 +77,85 @@ def build(method: str, leak: float, radius: float, seed: int) -> diagres.Reservo
             )
     if method not in ("normal", "diagonalized"):
         return diagres.DiagonalReservoir(
-            1, 100, method, radius, leak, basis="random", seed=seed, dtype=torch.float64
+            1, UNITS, method, radius, leak, basis="random", seed=seed, dtype=torch.float64
         )
     dense = diagres.DenseReservoir(
-        1, 100, spectral_radius=radius, leak_rate=leak, seed=seed, dtype=torch.float64
+        1, UNITS, spectral_radius=radius, leak_rate=leak, seed=seed, dtype=torch.float64
     )
     return dense if method == "normal" else diagres.DiagonalReservoir.from_dense(dense)
 
 
 def search_errors(
-    job: tuple[str, int], protocol: str, tasks: range = range(1, 13), solver: str = "qr"
+    job: tuple[str, int], protocol: str, tasks: range = range(1, LAST_TASK + 1), solver: str = "qr"
 ) -> list[float]:
     """Search the grid for one method and seed; return the test RMSE of each task."""
     method, seed = job
-    reservoirs = {pair: build(method, *pair, seed) for pair in itertools.product(GRID, GRID)}
-    if method in PRINTED:  # leave out those that would overflow, which could not win
-        reservoirs = {
-            k: r for k, r in reservoirs.items() if r.get_parameter("eigenvalues").abs().max() < 1.2
-        }
+    reservoirs = {}
+    for leak, radius in itertools.product(GRID, GRID):
+        reservoir = build(method, leak, radius, seed)
+        if method not in PRINTED or largest_modulus(reservoir) < LARGEST_MODULUS:
+            reservoirs[leak, radius] = reservoir
     search = functools.partial(
         diagres.analysis.grid_search,
         reservoirs,
-        splits=(100, 400, 700),
+        splits=SPLITS,
         alphas=[10.0**exponent for exponent in range(SMALLEST_ALPHA_EXPONENT[protocol], 1)],
-        input_scalings=(0.01, 0.1, 1.0),
+        input_scalings=INPUT_SCALINGS,
         solver=solver,
     )
-    series = (diagres.data.mso(1001, oscillators) for oscillators in tasks)
+    series = (diagres.data.mso(STEPS + 1, oscillators) for oscillators in tasks)
     return [search(values[:-1], values[1:]).test_rmse for values in series]
+
+
+def largest_modulus(reservoir: diagres.Reservoir) -> float:
+    return reservoir.get_parameter("eigenvalues").abs().max().item()
+
+
+def search_in_parallel(options: argparse.Namespace, tasks: range) -> np.ndarray:
+    """Return the test RMSEs as (seeds, tasks, methods), from one process for each thread."""
+    jobs = list(itertools.product(options.methods, range(options.seeds)))
+    search = functools.partial(
+        search_errors, protocol=options.protocol, tasks=tasks, solver=options.solver
+    )
+    with ProcessPoolExecutor(
+        max_workers=torch.get_num_threads(),
+        mp_context=multiprocessing.get_context("spawn"),
+        initializer=torch.set_num_threads,
+        initargs=(1,),
+    ) as pool:
+        errors = list(tqdm(pool.map(search, jobs), total=len(jobs)))
+    return np.reshape(errors, (len(options.methods), options.seeds, -1)).transpose(1, 2, 0)
+
+
+def print_header(methods: list[str]) -> None:
+    print(f"| Task | {' | '.join(methods)} |")
+    print("|---" * (len(methods) + 1) + "|")
+
+
+def print_with_standard_errors(errors: np.ndarray, methods: list[str], tasks: range) -> None:
+    means = errors.mean(0)
+    standard_errors = errors.std(0, ddof=1) / len(errors) ** 0.5
+    print_header(methods)
+    for row, task in enumerate(tasks):
+        pairs = zip(means[row], standard_errors[row], strict=True)
+        cells = [f"{mean:.1e} ± {spread:.0e}" for mean, spread in pairs]
+        print(f"| MSO{task} | {' | '.join(cells)} |")
+
+
+def print_beside_paper(errors: np.ndarray, protocol: str) -> None:
+    means = errors.mean(0)
+    print_header(METHODS)
+    for row, published in enumerate(PAPER):
+        cells = [
+            f"{ours:.1e} ({theirs:.1e})" if protocol == "paper" else f"{ours:.1e}"
+            for ours, theirs in zip(means[row], published, strict=True)
+        ]
+        print(f"| MSO{row + 1} | {' | '.join(cells)} |")
+    ratios = means / PAPER
+    print(
+        f"\nours / paper: {ratios.min():.2g} to {ratios.max():.2g}, median {np.median(ratios):.2g}"
+    )
+    print(f"cells over 10× worse: {(ratios > 10).sum()}; over 10× better: {(ratios < 0.1).sum()}")
 
 
 def main() -> None:
@@ -100,39 +165,17 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", choices=METHODS + PRINTED, default=METHODS)
     parser.add_argument("--solver", choices=["qr", "cholesky"], default="qr")
     parser.add_argument("--first-task", type=int, default=1)
-    options, start = parser.parse_args(), time.perf_counter()
-    methods, tasks = options.methods, range(options.first_task, 13)
-    jobs = list(itertools.product(methods, range(options.seeds)))
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(torch.get_num_threads(), context, torch.set_num_threads, (1,)) as pool:
-        results = pool.map(
-            functools.partial(
-                search_errors, protocol=options.protocol, tasks=tasks, solver=options.solver
-            ),
-            jobs,
-        )
-        errors = np.reshape(list(tqdm(results, total=len(jobs))), (len(methods), options.seeds, -1))
+    options = parser.parse_args()
 
-    table = errors.mean(1).T
-    if methods != METHODS or options.first_task > 1:  # with the standard error over the seeds
-        print("| Task | " + " | ".join(methods) + " |\n" + "|---" * (len(methods) + 1) + "|")
-        spread = errors.std(1, ddof=1).T / options.seeds**0.5
-        for task, *pairs in zip(tasks, table, spread, strict=True):
-            print(f"| MSO{task} |", *(f"{a:.1e} ± {b:.0e} |" for a, b in zip(*pairs, strict=True)))
-        return
-    print("| Task | " + " | ".join(METHODS) + " |\n" + "|---" * 7 + "|")
-    for task, row in enumerate(zip(table, PAPER, strict=True), 1):
-        cells = [
-            f"{ours:.1e}" + f" ({paper:.1e})" * (options.protocol == "paper")
-            for ours, paper in zip(*row, strict=True)
-        ]
-        print(f"| MSO{task} | {' | '.join(cells)} |")
-    ratios = table / PAPER
-    print(
-        f"\nours / paper: {ratios.min():.2g} to {ratios.max():.2g}, median {np.median(ratios):.2g}"
-    )
-    print(f"cells over 10× worse: {(ratios > 10).sum()}; over 10× better: {(ratios < 0.1).sum()}")
-    print(f"{time.perf_counter() - start:.0f} s")
+    start = time.perf_counter()
+    tasks = range(options.first_task, LAST_TASK + 1)
+    errors = search_in_parallel(options, tasks)
+    is_whole_table = options.methods == METHODS and options.first_task == 1
+    if is_whole_table:
+        print_beside_paper(errors, options.protocol)
+        print(f"{time.perf_counter() - start:.0f} s")
+    else:
+        print_with_standard_errors(errors, options.methods, tasks)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ import math
 from pathlib import Path
 
 import torch
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 from tqdm import tqdm
@@ -13,7 +14,10 @@ from diagres import DenseReservoir, analysis, data
 
 WASHOUT = 200
 VARIANCES = [10.0 ** (exponent / 2) for exponent in range(-6, 1)]
-Task = tuple[Tensor, Tensor]
+FIRST_COMPARED = VARIANCES.index(0.01)  # the gap to the theory is reported from this variance up
+LINE_STYLES = {"fixed_point": "C0-", "invariant": "C1--"}
+
+Task = tuple[Tensor, Tensor]  # inputs and targets
 
 
 def build(units: int, topology: str, variance: float) -> DenseReservoir:
@@ -25,7 +29,8 @@ def build(units: int, topology: str, variance: float) -> DenseReservoir:
 
 def mackey_glass_task(samples: int) -> list[Task]:
     series = data.mackey_glass(2 * (WASHOUT + samples + 1))
-    return [(part[:-1], part[1:]) for part in ((series - series.mean()) / series.std()).chunk(2)]
+    series = (series - series.mean()) / series.std()
+    return [(half[:-1], half[1:]) for half in series.chunk(2)]
 
 
 def simulate(reservoir: DenseReservoir, train: Task, test: Task, runs: int) -> Tensor:
@@ -37,6 +42,33 @@ def simulate(reservoir: DenseReservoir, train: Task, test: Task, runs: int) -> T
     return torch.stack(errors, 1)
 
 
+def draw_case(ax: Axes, topology: str, units: int, samples: int, runs: int) -> None:
+    """Plot the simulated and predicted errors against the noise, and print their largest gap."""
+    train, test = mackey_glass_task(samples)
+    reservoirs = [build(units, topology, variance) for variance in VARIANCES]
+    simulated = torch.stack(
+        [simulate(reservoir, train, test, runs).mean(0) for reservoir in tqdm(reservoirs, topology)]
+    )
+    has_training_error = units < samples  # with more units, the fit is exact
+    shown = slice(0 if has_training_error else 1, 2)  # of the columns (training, test)
+    ax.loglog(VARIANCES, simulated[:, shown], "o", color="0.6")[0].set_label("simulated")
+
+    # The closed form does not cover a symmetric matrix.
+    methods = ["fixed_point"] if topology == "symmetric" else ["fixed_point", "invariant"]
+    for method in methods:
+        predictions = [
+            analysis.predicted_error(reservoir, train, test, washout=WASHOUT, method=method)
+            for reservoir in reservoirs
+        ]
+        theory = torch.tensor(predictions)
+        ax.loglog(VARIANCES, theory[:, shown], LINE_STYLES[method])[0].set_label(method)
+        gap = (theory / simulated - 1)[FIRST_COMPARED:, shown].abs().max()
+        print(f"{topology}, n={units}, T={samples}, {method}: within {gap:.1%} from 0.01 up")
+    ax.set(title=f"{topology}, n = {units}, T = {samples}", xlabel="noise variance")
+    ax.set_ylabel("MSE (test above training)" if has_training_error else "test MSE")
+    ax.legend()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=200)
@@ -46,28 +78,7 @@ def main() -> None:
     figure = Figure(figsize=(11, 3.5), layout="constrained")
     cases = [("orthogonal", 200, 400), ("symmetric", 200, 400), ("orthogonal", 400, 200)]
     for ax, (topology, units, samples) in zip(figure.subplots(1, 3), cases, strict=True):
-        train, test = mackey_glass_task(samples)
-        reservoirs = [build(units, topology, variance) for variance in VARIANCES]
-        simulated = torch.stack(
-            [simulate(r, train, test, options.runs).mean(0) for r in tqdm(reservoirs, topology)]
-        )
-        shown = slice(0 if units < samples else 1, 2)  # the training error is 0 with more units
-        ax.loglog(VARIANCES, simulated[:, shown], "o", color="0.6")[0].set_label("simulated")
-        for method, style in [("fixed_point", "C0-"), ("invariant", "C1--")][
-            : 1 if topology == "symmetric" else 2
-        ]:
-            theory = torch.tensor(
-                [
-                    analysis.predicted_error(r, train, test, washout=WASHOUT, method=method)
-                    for r in reservoirs
-                ]
-            )
-            ax.loglog(VARIANCES, theory[:, shown], style)[0].set_label(method)
-            gap = (theory / simulated - 1)[2:, shown].abs().max()
-            print(f"{topology}, n={units}, T={samples}, {method}: within {gap:.1%} from 0.01 up")
-        ax.set(title=f"{topology}, n = {units}, T = {samples}", xlabel="noise variance")
-        ax.set_ylabel("MSE (test above training)" if units < samples else "test MSE")
-        ax.legend()
+        draw_case(ax, topology, units, samples, options.runs)
     options.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(options.output / "noisy_theory.png", dpi=90)
 

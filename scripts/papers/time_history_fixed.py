@@ -1,6 +1,6 @@
 """Rössler x → z as in the time-history paper: raw inputs, a fixed alpha, and the lowest error wins.
 
-The paper's alpha and grid are not in the text that was available, so three alphas are tried on a
+The paper's alpha and grid are not in the available text, so three alphas are tried on a
 random sample of settings. Its second selection, among reservoirs of full rank, is shown too.
 """
 
@@ -14,19 +14,31 @@ import torch
 import diagres
 from diagres import analysis, baselines
 
-UNITS, WASHOUT, VALIDATION, TEST, END = 100, 2000, 12_000, 14_000, 16_000
+UNITS = 100
+# The steps at which training, validation and test begin, and the end of the series.
+WASHOUT = 2000
+VALIDATION = 12_000
+TEST = 14_000
+END = 16_000
+# The indices need less data than the fit, so they use only the start of the series.
+RANK_STEPS = 5000
+CAPACITY_STEPS = 7000
+FULL_RANK = 2 * UNITS + 1  # the states, their squares and a constant
 ALPHAS = (1e-8, 1e-4, 1.0)
+FULL_RANK_ALPHA = 1e-4  # the middle one
 
 
 class Trial(NamedTuple):
     reservoir: diagres.Reservoir
     rank: int
-    errors: dict[float, tuple[float, float]]  # of validation and test, by alpha
+    validation_errors: dict[float, float]  # by alpha
+    test_errors: dict[float, float]
 
 
 def draw(name: str, seed: int) -> diagres.Reservoir:
     rng = np.random.default_rng(seed)
-    radius, scaling = rng.uniform(0.1, 1.2), math.exp(rng.uniform(math.log(0.01), math.log(2)))
+    radius = rng.uniform(0.1, 1.2)
+    scaling = math.exp(rng.uniform(math.log(0.01), math.log(2)))
     if name == "chaotic":
         return baselines.ChaoticReservoir(
             1,
@@ -52,15 +64,29 @@ def draw(name: str, seed: int) -> diagres.Reservoir:
 
 
 def run(reservoir: diagres.Reservoir, x: torch.Tensor, z: torch.Tensor) -> Trial:
-    omega = diagres.features.Square(UNITS)(reservoir(x)[0])
-    readout, errors = diagres.Ridge(2 * UNITS, 1, solver="qr"), {}
-    readout.partial_fit(omega[WASHOUT:VALIDATION], z[WASHOUT:VALIDATION], solve=False)
-    for readout.alpha in ALPHAS:
-        found = readout.solve()(omega)
-        parts = slice(VALIDATION, TEST), slice(TEST, END)
-        validation, test = (analysis.nrmse(found[part], z[part]) for part in parts)
-        errors[float(readout.selected_alpha or 0)] = validation, test
-    return Trial(reservoir, analysis.covariance_rank(reservoir, x[:5000], WASHOUT), errors)
+    states, _ = reservoir(x)
+    features = diagres.features.Square(UNITS)(states)
+    readout = diagres.Ridge(2 * UNITS, 1, solver="qr")
+    readout.partial_fit(features[WASHOUT:VALIDATION], z[WASHOUT:VALIDATION], solve=False)
+    validation_errors = {}
+    test_errors = {}
+    for alpha in ALPHAS:
+        readout.alpha = alpha
+        predictions = readout.solve()(features)
+        validation_errors[alpha] = analysis.nrmse(predictions[VALIDATION:TEST], z[VALIDATION:TEST])
+        test_errors[alpha] = analysis.nrmse(predictions[TEST:END], z[TEST:END])
+    rank = analysis.covariance_rank(reservoir, x[:RANK_STEPS], WASHOUT)
+    return Trial(reservoir, rank, validation_errors, test_errors)
+
+
+def describe_best(trials: list[Trial], alpha: float, x: torch.Tensor) -> str:
+    """The table's figures for the trial with the lowest validation error at this alpha."""
+    if not trials:
+        return "none in the sample | | |"
+    best = min(trials, key=lambda trial: trial.validation_errors[alpha])
+    long = analysis.delay_capacity(best.reservoir, x[:CAPACITY_STEPS], 100, WASHOUT)
+    short = analysis.delay_capacity(best.reservoir, x[:CAPACITY_STEPS], 10, WASHOUT)
+    return f"{best.test_errors[alpha]:.1e} | {long:.1f} | {short:.1f} | {best.rank}"
 
 
 def main() -> None:
@@ -72,18 +98,10 @@ def main() -> None:
     print("|---|---|--:|--:|--:|--:|")
     for name in ("fully leaky", "leaky", "chaotic"):
         trials = [run(draw(name, seed), x, z) for seed in range(budget)]
-        full = [trial for trial in trials if trial.rank == 2 * UNITS + 1]
-        selections = [(f"Alpha {alpha:g}", trials, alpha) for alpha in ALPHAS]
-        for label, among, alpha in [*selections, ("Full rank", full, ALPHAS[1])]:
-            if not among:
-                print(f"| {label} | {name} | none in the sample | | | |")
-                continue
-            best = min(among, key=lambda trial: trial.errors[alpha][0])
-            long, short = (
-                analysis.delay_capacity(best.reservoir, x[:7000], n, WASHOUT) for n in (100, 10)
-            )
-            figures = f"{best.errors[alpha][1]:.1e} | {long:.1f} | {short:.1f} | {best.rank}"
-            print(f"| {label} | {name} | {figures} |", flush=True)
+        for alpha in ALPHAS:
+            print(f"| Alpha {alpha:g} | {name} | {describe_best(trials, alpha, x)} |", flush=True)
+        full = [trial for trial in trials if trial.rank == FULL_RANK]
+        print(f"| Full rank | {name} | {describe_best(full, FULL_RANK_ALPHA, x)} |", flush=True)
 
 
 if __name__ == "__main__":
