@@ -1,7 +1,6 @@
 """Read a user's series from text, xlsx, parquet or .npy."""
 
 import contextlib
-import os
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -10,24 +9,16 @@ from torch import Tensor
 
 from diagres import _checks
 from diagres._warnings import DataWarning, warn
-from diagres.data._reader import gaps
-from diagres.data._reader import open as sources
-from diagres.data._reader import series as ordering
-from diagres.data._reader.cells import names
-from diagres.data._reader.cells import sheet as tables
+from diagres.data._reader import pipeline
 from diagres.data._reader.cells.names import Columns, as_list
-from diagres.data._reader.cells.sheet import Sheet
-from diagres.data._reader.gaps import Marker
+from diagres.data._reader.gaps import FILLS, Marker
+from diagres.data._reader.open.content import FilePath, read_content
+from diagres.data._reader.open.formats import is_npy
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 Missing: TypeAlias = Marker | Sequence[Marker] | None
-FilePath: TypeAlias = str | os.PathLike[str]
-
-FILLS = ("interpolate", "previous")
-_CALENDAR_NAMES = {"date", "year", "month", "week", "day"}
-_INDEX_NAMES = names.COUNTERS | {"step", "t", "time", "timestamp", "datetime"}
 
 
 def read_table(
@@ -73,35 +64,15 @@ def read_table(
         >>> read_table("sales.csv")["sales"].to_dict()
         {2023: 10.0, 2024: 12.0}
     """
-    pandas, wanted, markers = (
-        _checks.import_extra("pandas", "data"),
-        as_list(columns),
-        as_list(missing) or [],
-    )
-    with _reading(path, fill) as content:
-        if sources.is_npy(path, content):
-            values, labels = sources.read_npy(content, wanted)
-            rows = range(1, len(values) + 1)
-            return pandas.DataFrame(
-                gaps.finished(values, labels, rows, markers, fill), columns=labels
-            )
-        own, chosen = _open(content, wanted, markers, sheet, encoding, separator, decimal, header)
-        timed = ordering.find_times(own, own.positions(time), dayfirst)
-        stacked, keys = ordering.find_stack(own, timed, series, chosen)
-        if wanted is None:
-            used = [*stacked, *(timed.columns if timed else [])]
-            chosen = [i for i in own.value_columns() if i not in used]
-            chosen = [i for i in chosen if not _is_index(own, i, bool(timed))] or chosen
-        values, labels = own.numbers(chosen, decimal), [own.label(i) for i in chosen]
-        gaps.apply_markers(values, labels, markers)
-        gaps.check_not_empty(values)
-        times = None if timed is None else timed.times[own.frame.index.get_indexer(keys.index)]
-        frame = pandas.DataFrame(values, own.frame.index, labels, copy=False).loc[keys.index]
-        name = own.label(timed.columns[0]) if timed and len(timed.columns) == 1 else "time"
-        parts = ordering.in_time(frame, times, keys, fill, name)
-        if len(parts) == 1:
-            return next(iter(parts.values()))
-        return pandas.concat(parts, names=["/".join(map(own.label, stacked)), name])
+    pandas = _checks.import_extra("pandas", "data")
+    request = _request(columns, missing, fill)
+    with _naming_in_errors(path):
+        content = read_content(path)
+        if is_npy(path, content):
+            array = pipeline.read_array(content, request)
+            return pandas.DataFrame(array.values, columns=array.labels)
+        opened = pipeline.open_sheet(content, request, sheet, encoding, separator, decimal, header)
+        return pipeline.in_time_order(opened, request, time, series, dayfirst)
 
 
 def read_series(
@@ -140,8 +111,18 @@ def read_series(
         >>> read_series("rain.csv", missing=-999, fill="interpolate").tolist()
         [[0.5], [1.0], [1.5]]
     """
-    options = {"encoding": encoding, "separator": separator, "decimal": decimal, "header": header}
-    return read_named_series(path, columns, fill=fill, missing=missing, sheet=sheet, **options)[0]
+    values, _ = read_named_series(
+        path,
+        columns,
+        fill=fill,
+        missing=missing,
+        sheet=sheet,
+        encoding=encoding,
+        separator=separator,
+        decimal=decimal,
+        header=header,
+    )
+    return values
 
 
 def read_named_series(
@@ -153,74 +134,29 @@ def read_named_series(
     **options: Any,
 ) -> tuple[Tensor, list[str]]:
     """`read_series`, and the names of the columns that were read."""
-    wanted, markers = as_list(columns), as_list(missing) or []
-    with _reading(path, fill) as content:
-        if sources.is_npy(path, content):
-            values, labels = sources.read_npy(content, wanted)
-            return torch.from_numpy(
-                gaps.finished(values, labels, range(1, len(values) + 1), markers, fill)
-            ), labels
-        own, chosen = _open(content, wanted, markers, **options)
-        timed, differences = ordering.find_disorder(own)
-        if wanted is None:
-            chosen = own.value_columns()
-            while len(chosen) > 1 and (
-                own.is_counter(chosen[0], _INDEX_NAMES)
-                or names.kind(own.header[chosen[0]]) in _CALENDAR_NAMES
-            ):
-                chosen = chosen[1:]
-            if (
-                timed
-                and len(chosen) > 1
-                and (kept := [own.label(i) for i in chosen if i in timed.columns])
-            ):
-                differences.append(f"the columns {kept} give the time, but are read as values")
-        values, labels = own.numbers(chosen, options.get("decimal")), [own.label(i) for i in chosen]
-        values = gaps.finished(values, labels, own.frame.index, markers, fill)
-    if differences:
-        warn(
-            DataWarning,
-            f"{path}: {'; '.join(differences)}. Rows are in file order; see read_table",
-        )
-    return torch.from_numpy(values), labels
+    request = _request(columns, missing, fill)
+    with _naming_in_errors(path):
+        content = read_content(path)
+        if is_npy(path, content):
+            result = pipeline.read_array(content, request)
+        else:
+            opened = pipeline.open_sheet(content, request, **options)
+            result = pipeline.in_file_order(opened, request)
+    if result.differences:
+        differences = "; ".join(result.differences)
+        warn(DataWarning, f"{path}: {differences}. Rows are in file order; see read_table")
+    return torch.from_numpy(result.values), result.labels
+
+
+def _request(columns: Columns, missing: Missing, fill: str | None) -> pipeline.Request:
+    _checks.choice("fill", fill, (None, *FILLS))
+    return pipeline.Request(as_list(columns), as_list(missing) or [], fill)
 
 
 @contextlib.contextmanager
-def _reading(path: FilePath, fill: str | None) -> Iterator[bytes]:
-    _checks.choice("fill", fill, (None, *FILLS))
+def _naming_in_errors(path: FilePath) -> Iterator[None]:
+    """The stages speak of the file as "it", so put its path before their messages."""
     try:
-        yield sources.read_content(path)
+        yield
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-
-
-def _open(
-    content: bytes,
-    wanted: list[str | int] | None,
-    missing: list[Marker],
-    sheet: str | int | None = None,
-    encoding: str | None = None,
-    separator: str | None = None,
-    decimal: str | None = None,
-    header: bool | None = None,
-) -> tuple[Sheet, list[int]]:
-    _checks.choice("decimal", decimal, (None, ".", ","))
-    separator = "\t" if separator in (r"\t", "tab") else separator
-    if separator is not None and len(separator) != 1:
-        raise ValueError(f"separator must be one character, got {separator!r}")
-    table = sources.read_cells(
-        content, sheet=sheet, encoding=encoding, separator=separator, decimal=decimal, header=header
-    )
-    table = tables.transposed(table, wanted or [])
-    chosen, own = names.find(wanted or [], table.headers, table.cells.shape[1])
-    return Sheet(table.cells, own, table, missing), chosen
-
-
-def _is_index(own: Sheet, column: int, is_timed: bool) -> bool:
-    """A row's number, or a part of the date."""
-    kind = names.kind(own.header[column]) if own.table.headers else "?"
-    if kind in names.CALENDAR | names.YEARS | names.DATES or (
-        is_timed and kind in ("", "index", "unnamed: 0") and not column
-    ):
-        return True
-    return own.is_counter(column, _INDEX_NAMES)

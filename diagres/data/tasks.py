@@ -11,8 +11,13 @@ from diagres import _checks
 from diagres._modules import generator
 
 MSO_FREQUENCIES = (0.2, 0.331, 0.42, 0.51, 0.63, 0.74, 0.85, 0.97, 1.08, 1.19, 1.27, 1.32)
-_NARMA = {10: (0.3, 0.05, 0.1), 20: (0.3, 0.05, 0.01), 30: (0.2, 0.04, 0.001)}
 _TRANSIENT = 500  # steps dropped while a chaotic system reaches its attractor
+_MACKEY_GLASS_SUBSTEPS = 10  # in a time unit; a whole number, so that the delay lies on the grid
+_ROUNDING = 1e-9  # a dt that is a multiple of the longest substep gets no extra one from rounding
+
+_NARMA_COEFFICIENTS = {10: (0.3, 0.05, 0.1), 20: (0.3, 0.05, 0.01), 30: (0.2, 0.04, 0.001)}
+_NARMA_DIVERGED = 10  # a healthy run stays near or below 1, and one that passes this never returns
+_NARMA_ATTEMPTS = 20  # divergence is rare at the usual orders, so more draws would not help
 
 Point = tuple[float, float, float]
 
@@ -52,13 +57,21 @@ def mackey_glass(steps: int, delay: int = 17, seed: int | None = 0) -> Tensor:
         >>> mackey_glass(100).shape
         torch.Size([100, 1])
     """
-    substeps = 10
-    lag, dt = _checks.integer("delay", delay) * substeps, 1 / substeps
-    x = [1.2 + 0.1 * generator(seed).uniform(-1, 1)] * (lag + 1)
-    for _ in range((_checks.integer("steps", steps) + _TRANSIENT) * substeps):  # trapezoidal rule
-        production = sum(0.1 * past / (1 + past**10) for past in (x[-lag - 1], x[-lag]))
-        x.append((x[-1] * (1 - 0.05 * dt) + dt * production) / (1 + 0.05 * dt))
-    return torch.from_numpy(np.array(x[::substeps][-steps:]))[:, None]
+    lag = _checks.integer("delay", delay) * _MACKEY_GLASS_SUBSTEPS
+    dt = 1 / _MACKEY_GLASS_SUBSTEPS
+    half_decay = 0.1 * dt / 2
+
+    def production(delayed: float) -> float:
+        return 0.2 * delayed / (1 + delayed**10)
+
+    start = 1.2 + 0.1 * generator(seed).uniform(-1, 1)
+    x = [start] * (lag + 1)
+    for _ in range((_checks.integer("steps", steps) + _TRANSIENT) * _MACKEY_GLASS_SUBSTEPS):
+        # The trapezoidal rule, solved for the next value.
+        mean_production = (production(x[-lag - 1]) + production(x[-lag])) / 2
+        x.append((x[-1] * (1 - half_decay) + dt * mean_production) / (1 + half_decay))
+    samples = x[::_MACKEY_GLASS_SUBSTEPS]
+    return torch.from_numpy(np.array(samples[-steps:]))[:, None]
 
 
 def lorenz(steps: int, dt: float = 0.02, seed: int | None = 0) -> Tensor:
@@ -80,7 +93,7 @@ def lorenz(steps: int, dt: float = 0.02, seed: int | None = 0) -> Tensor:
     def velocity(x: float, y: float, z: float) -> Point:
         return 10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z
 
-    return _integrate(velocity, steps, dt, 0.02, seed)
+    return _integrate(velocity, steps, dt, max_step=0.02, seed=seed)
 
 
 def rossler(steps: int, dt: float = 0.3, seed: int | None = 0) -> Tensor:
@@ -102,7 +115,7 @@ def rossler(steps: int, dt: float = 0.3, seed: int | None = 0) -> Tensor:
     def velocity(x: float, y: float, z: float) -> Point:
         return -y - z, x + 0.2 * y, 0.2 + z * (x - 5.7)
 
-    return _integrate(velocity, steps, dt, 0.05, seed)
+    return _integrate(velocity, steps, dt, max_step=0.05, seed=seed)
 
 
 def narma(steps: int, order: int = 10, seed: int | None = 0) -> tuple[Tensor, Tensor]:
@@ -124,18 +137,14 @@ def narma(steps: int, order: int = 10, seed: int | None = 0) -> tuple[Tensor, Te
         >>> [part.shape for part in narma(100)]
         [torch.Size([100, 1]), torch.Size([100, 1])]
     """
-    steps, order = _checks.integer("steps", steps), _checks.integer("order", order)
-    rng, (a, b, c) = generator(seed), _NARMA.get(order, _NARMA[10])
-    for _ in range(20):
-        u, y = [0.0] * order + rng.uniform(0, 0.5, steps).tolist(), [0.0] * order
-        for t in range(order, order + steps):
-            value = y[-1] * (a + b * sum(y[-order:])) + 1.5 * u[t - order + 1] * u[t] + c
-            y.append(math.tanh(value) if order == 20 else value)
-            if y[-1] > 10:
-                break
-        else:
-            both = torch.from_numpy(np.array([u[order:], y[order:]]))
-            return both[0, :, None], both[1, :, None]
+    steps = _checks.integer("steps", steps)
+    order = _checks.integer("order", order)
+    rng = generator(seed)
+    for _ in range(_NARMA_ATTEMPTS):
+        inputs = rng.uniform(0, 0.5, steps)
+        targets = _narma_targets(inputs.tolist(), order)
+        if targets is not None:
+            return torch.from_numpy(inputs)[:, None], torch.from_numpy(np.array(targets))[:, None]
     raise ValueError(
         f"NARMA of order {order} keeps diverging within {steps} steps; use order 10, 20 or 30"
     )
@@ -161,23 +170,43 @@ def delay_recall(steps: int, delay: int = 20, seed: int | None = 0) -> tuple[Ten
     return torch.from_numpy(inputs), torch.from_numpy(np.concatenate([waiting, inputs])[:steps])
 
 
+def _narma_targets(inputs: list[float], order: int) -> list[float] | None:
+    """The system's response from rest, or None if it diverges."""
+    a, b, c = _NARMA_COEFFICIENTS.get(order, _NARMA_COEFFICIENTS[10])
+    u = [0.0] * order + inputs
+    y = [0.0] * order
+    for t in range(order, len(u)):
+        value = y[-1] * (a + b * sum(y[-order:])) + 1.5 * u[t - order + 1] * u[t] + c
+        y.append(math.tanh(value) if order == 20 else value)
+        if y[-1] > _NARMA_DIVERGED:
+            return None
+    return y[order:]
+
+
 def _integrate(
     velocity: Callable[..., Point], steps: int, dt: float, max_step: float, seed: int | None
 ) -> Tensor:
-    """Fourth-order Runge-Kutta, with substeps of at most ``max_step``."""
-    substeps = int(np.ceil(_checks.number("dt", dt, above=True) / max_step - 1e-9))
-    h, point = dt / substeps, generator(seed).uniform(0.5, 1.5, 3).tolist()
+    """An orbit from a random start, sampled every ``dt``, in substeps of at most ``max_step``."""
+    substeps = math.ceil(_checks.number("dt", dt, above=True) / max_step - _ROUNDING)
+    substep = dt / substeps
+    point = generator(seed).uniform(0.5, 1.5, 3).tolist()
+    orbit = []
+    for _ in range(_checks.integer("steps", steps) + _TRANSIENT):
+        for _ in range(substeps):
+            point = _runge_kutta_step(velocity, point, substep)
+        orbit.append(point)
+    return torch.from_numpy(np.array(orbit[_TRANSIENT:]))
+
+
+def _runge_kutta_step(velocity: Callable[..., Point], point: list[float], h: float) -> list[float]:
+    """The classical method of the fourth order."""
 
     def slope(along: Point, by: float) -> Point:
         return velocity(*(p + by * k for p, k in zip(point, along, strict=True)))
 
-    orbit = []
-    for _ in range(_checks.integer("steps", steps) + _TRANSIENT):
-        for _ in range(substeps):
-            k1 = velocity(*point)
-            k2 = slope(k1, h / 2)
-            k3 = slope(k2, h / 2)
-            slopes = zip(point, k1, k2, k3, slope(k3, h), strict=True)
-            point = [p + h / 6 * (a + 2 * b + 2 * c + d) for p, a, b, c, d in slopes]
-        orbit.append(point)
-    return torch.from_numpy(np.array(orbit[_TRANSIENT:]))
+    k1 = velocity(*point)
+    k2 = slope(k1, h / 2)
+    k3 = slope(k2, h / 2)
+    k4 = slope(k3, h)
+    by_axis = zip(point, k1, k2, k3, k4, strict=True)
+    return [p + h / 6 * (a + 2 * b + 2 * c + d) for p, a, b, c, d in by_axis]

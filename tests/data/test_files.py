@@ -1,16 +1,18 @@
+import importlib.util
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.datasets
 
 from diagres.data import read_series
 
 CLEAN = "Température,Load\n1.5,-20\n2.25,1234.5\n0.125,7\n"
 VALUES = [[1.5, -20], [2.25, 1234.5], [0.125, 7]]
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
-DATASETS = Path(statsmodels.datasets.__file__).parent
+DATASETS = (
+    Path(importlib.util.find_spec("statsmodels").origin).parent / "datasets"
+)  # slow to import
 
 
 def led_by(*firsts):
@@ -139,7 +141,7 @@ def test_numpy_and_pandas_files_are_exact(tmp_path):
 
 
 def test_real_files():
-    sunspots = statsmodels.datasets.sunspots.load_pandas().data
+    sunspots = pd.read_csv(DATASETS / "sunspots/sunspots.csv")
     assert np.array_equal(
         read_series(DATASETS / "sunspots/sunspots.csv")[:, 0], sunspots.SUNACTIVITY
     )

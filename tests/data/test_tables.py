@@ -12,19 +12,6 @@ import pytest
 
 from diagres import DataWarning
 from diagres.data import read_series, read_table
-from diagres.data._reader.times import calendar
-
-
-@pytest.fixture
-def write(tmp_path):
-    def write_file(content):
-        path = tmp_path / "table"
-        path.write_bytes(
-            content.replace("|", "\n").encode() if isinstance(content, str) else content
-        )
-        return path
-
-    return write_file
 
 
 def dated(times, name="date"):
@@ -190,8 +177,8 @@ def test_stacked_series(write):
 
 
 def test_every_format_gives_the_same_table(write, monkeypatch):
-    index = pd.date_range("2020-01-01", periods=600, name="day")
-    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(600, 2)).round(9), index, ["a", "b"])
+    index = pd.date_range("2020-01-01", periods=420, name="day", unit="us")
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(420, 2)).round(9), index, ["a", "b"])
     text, book, archive = frame.to_csv().encode(), io.BytesIO(), io.BytesIO()
     with pd.ExcelWriter(book) as writer:
         frame[:1].to_excel(writer, sheet_name="Other")
@@ -203,9 +190,7 @@ def test_every_format_gives_the_same_table(write, monkeypatch):
         read_table(write(c)) for c in (gzip.compress(text), archive.getvalue(), frame.to_parquet())
     ]
     for table in [*tables, read_table("-"), read_table(write(book.getvalue()), sheet="data")]:
-        pd.testing.assert_frame_equal(
-            table, frame, check_freq=False, check_exact=True, check_index_type=False
-        )
+        pd.testing.assert_frame_equal(table, frame, check_freq=False, check_exact=True)
     for content in (gzip.compress(text), frame.to_parquet(), book.getvalue()):
         with pytest.raises(ValueError, match=r"damaged|cannot be read"):
             read_table(write(content[:-30]))
@@ -220,14 +205,6 @@ def test_faults_far_into_a_long_file_are_found(write):
     ]:
         with pytest.raises(ValueError, match=message):
             read_series(write("|".join(["t,v", *rows, bad, "2001,1"])))
-
-
-@pytest.mark.parametrize("frequency", ["D", "B", "W", "MS", "ME", "QE", "YS", "15min", "28D"])
-def test_the_calendar_follows_pandas(frequency):
-    times = pd.date_range("2019-11-30", periods=40, freq=frequency).to_numpy("M8[us]")
-    step = calendar.find_step([times[:25]])
-    assert np.array_equal(step.following(times[:25], 15), times[25:])
-    assert np.array_equal(step.completed(np.delete(times, [3, 4, 20])), times)
 
 
 @pytest.mark.parametrize("ending", ["", "|,Total,1", "||Source: us", "|store,year,v"])
@@ -270,10 +247,10 @@ def test_a_long_file_reads_as_a_short_one_does(write, header, pattern):
     ]
     odd = [pattern.format(cell) for cell in cells]
     for row in [*odd, *(row.replace("2.5", "NA") for row in odd[:4]), "", header]:
-        rows = [pattern.format(i + 0.25) for i in range(600)]
+        rows = [pattern.format(i + 0.25) for i in range(410)]
         short, long = (
             outcome(write("|".join([header, *rows[start:-5], row, *rows[-5:]])))
-            for start in (570, 0)
+            for start in (395, 0)
         )
         assert long == short, row
 

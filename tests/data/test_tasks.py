@@ -1,3 +1,5 @@
+"""The generated series, against SciPy and their equations."""
+
 import numpy as np
 import pytest
 import scipy.integrate
@@ -5,21 +7,38 @@ import scipy.integrate
 from diagres import data
 from tests.helpers import assert_near
 
+FLOWS = [
+    (data.lorenz, 0.02, lambda x, y, z: [10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z]),
+    (data.rossler, 0.3, lambda x, y, z: [-y - z, x + 0.2 * y, 0.2 + z * (x - 5.7)]),
+]
 
-@pytest.mark.parametrize(
-    ("task", "dt", "velocity"),
-    [
-        (data.lorenz, 0.02, lambda x, y, z: [10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z]),
-        (data.rossler, 0.3, lambda x, y, z: [-y - z, x + 0.2 * y, 0.2 + z * (x - 5.7)]),
-    ],
-)
-def test_flows_match_scipy_and_stay_bounded(task, dt, velocity):
-    orbit, times = task(3000), dt * np.arange(30)
-    exact = scipy.integrate.solve_ivp(
-        lambda _, p: velocity(*p), (0, times[-1]), orbit[0], t_eval=times, rtol=1e-10
+
+def solve(velocity, start, times):
+    solution = scipy.integrate.solve_ivp(
+        lambda _, point: velocity(*point), (0, times[-1]), start, "DOP853", times, rtol=1e-10
     )
-    assert_near(orbit[:30], exact.y.T, 1e-3)
+    return solution.y.T
+
+
+@pytest.mark.parametrize(("task", "dt", "velocity"), FLOWS)
+def test_flows_match_scipy_and_stay_bounded(task, dt, velocity):
+    orbit = task(3000)
+    assert orbit.shape == (3000, 3)
+    assert_near(orbit[:30], solve(velocity, orbit[0], dt * np.arange(30)), 1e-3)
     assert orbit.abs().max() < 60
+
+
+@pytest.mark.parametrize(("task", "velocity"), [(task, velocity) for task, _, velocity in FLOWS])
+def test_flows_are_of_fourth_order_from_their_seeded_start(task, velocity):
+    start = np.random.default_rng(3).uniform(0.5, 1.5, 3)
+    exact = solve(velocity, start, 0.002 * np.arange(501, 511))  # after 500 dropped steps
+    assert_near(task(10, dt=0.002, seed=3), exact, 1e-6)
+
+
+def test_a_long_step_is_made_of_the_fewest_short_ones():
+    """Seven substeps of 0.02, although 0.14 / 0.02 rounds to just over 7."""
+    fine = data.lorenz(3100, dt=0.02)
+    assert data.lorenz(10, dt=0.14).equal(fine[501 * 7 - 501 :: 7][:10])
 
 
 def test_mackey_glass_obeys_its_equation():
@@ -28,21 +47,41 @@ def test_mackey_glass_obeys_its_equation():
     assert_near(slope, 0.2 * x[:-19] / (1 + x[:-19] ** 10) - 0.1 * x[17:-2], 0.01)
 
 
-def test_narma_mso_and_recall():
-    u, y = (part[:, 0] for part in data.narma(100))
-    assert y[50] == pytest.approx(
-        0.3 * y[49] + 0.05 * y[49] * y[40:50].sum() + 1.5 * u[41] * u[50] + 0.1
-    )
+def test_mackey_glass_follows_the_trapezoidal_rule_from_its_seeded_history():
+    """The implicit step is solved by iteration. A delay of 10 is periodic, so errors stay small."""
+    x = [1.2 + 0.1 * np.random.default_rng(3).uniform(-1, 1)] * 101
+
+    def slope(now, delayed):
+        return 0.2 * delayed / (1 + delayed**10) - 0.1 * now
+
+    for _ in range(5200):
+        following = x[-1]
+        for _ in range(7):
+            following = x[-1] + 0.05 * (slope(x[-1], x[-101]) + slope(following, x[-100]))
+        x.append(following)
+    assert_near(data.mackey_glass(20, 10, seed=3)[:, 0], np.array(x[-191::10]), 1e-10)
+
+
+def test_mso_and_recall():
     assert data.mso(9, 2)[7, 0] == pytest.approx(np.sin(1.4) + np.sin(7 * 0.331))
+    with pytest.raises(ValueError, match="at most 12"):
+        data.mso(9, 13)
     inputs, targets = data.delay_recall(20, 3)
     assert targets[:3].isnan().all()
     assert targets[3:].equal(inputs[:-3])
 
 
-@pytest.mark.parametrize(("order", "a", "b", "c"), [(20, 0.3, 0.05, 0.01), (30, 0.2, 0.04, 0.001)])
-def test_higher_narma_orders_obey_their_equations(order, a, b, c):
-    u, y = (part[:, 0].numpy() for part in data.narma(5000, order))
+@pytest.mark.parametrize(
+    ("order", "a", "b", "c"), [(10, 0.3, 0.05, 0.1), (20, 0.3, 0.05, 0.01), (30, 0.2, 0.04, 0.001)]
+)
+def test_narma_obeys_its_equation_from_rest(order, a, b, c):
+    u, y = (np.pad(part[:, 0].numpy(), (order, 0)) for part in data.narma(5000, order))
     sums = np.convolve(y, np.ones(order), "valid")[:-1]
     expected = (a + b * sums) * y[order - 1 : -1] + 1.5 * u[order:] * u[1 : 1 - order] + c
     assert_near(y[order:], np.tanh(expected) if order == 20 else expected, 1e-13)
-    assert 0.05 < y.std() < y.max() < 1
+    assert 0.05 < y.std() < y.max() < (1.5 if order == 10 else 1)
+
+
+def test_a_narma_that_always_diverges_is_refused():
+    with pytest.raises(ValueError, match="keeps diverging"):
+        data.narma(500, order=25)

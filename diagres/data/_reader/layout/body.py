@@ -1,4 +1,8 @@
-"""Read the rows of a text table with pandas or Arrow, once its layout is known."""
+"""Read the rows of a text table with pandas or Arrow, once its layout is known.
+
+Any text can be read as strings. Columns of plain numbers are much faster to read as floats, so
+that is tried first, and given up at the first doubt: strings will show what is wrong, and where.
+"""
 
 import contextlib
 import io
@@ -8,18 +12,24 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from diagres import _checks
-from diagres.data._reader.cells import spelling as cells
+from diagres.data._reader.cells import spelling
+from diagres.data._reader.layout import lines
+from diagres.data._reader.layout.lines import ONE_COLUMN, WHITESPACE
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-ONE_COLUMN, WHITESPACE = "\0", " "
-_FOOTER_LINES, _MAX_CELL_LINES = 50, 20
-_PLAIN = re.compile(r"[-+]?(?:0|[1-9]\d*|\d*\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
+_PLAIN_NUMBER = re.compile(r"[-+]?(?:0|[1-9]\d*|\d*\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
+_STAND_IN_SEPARATOR = "\1"  # the engines need one byte, and text holds no such character
+_FIRST_EXACT_PANDAS = (3, 1)  # earlier versions round floats correctly only when asked to
+
+# A small sample will do: a column that proves not to be plain is read again as strings.
+_SAMPLE_ROWS = 50
+_SAMPLE_COLUMNS = 50
 
 
 class Body(NamedTuple):
-    content: memoryview
+    content: memoryview  # in UTF-8, from the first line of data on
     separator: str
     has_quotes: bool
 
@@ -27,71 +37,98 @@ class Body(NamedTuple):
         return str(self.content, "utf-8").split("\n")
 
 
-def line_start(text: str, number: int) -> int:
-    """Where a line starts, without the copy of a long text that `str.split` would make."""
-    start = 0
-    for _ in range(number - 1):
-        start = text.find("\n", start) + 1 or len(text)
-    return start
-
-
 def plain_columns(sample: list[list[str]], separator: str, width: int) -> list[int]:
     """The columns that pandas may read as numbers: none unless the decimal mark is a point."""
-    some = [cell for row in sample[:50] for cell in row[:50]]
-    marks = [{m for m, own in cells.NUMBERS.items() if own.fullmatch(cells.bare(c))} for c in some]
-    if {","} in marks or not ({"."} in marks or separator == ","):
+    rows = sample[:_SAMPLE_ROWS]
+    readings = [spelling.decimal_marks(cell) for row in rows for cell in row[:_SAMPLE_COLUMNS]]
+    needs_comma = [","] in readings
+    needs_point = ["."] in readings or separator == ","
+    if needs_comma or not needs_point:
         return []
-    columns = ([row[i] for row in sample[:50] if i < len(row)] for i in range(width))
-    filled = ([cell for cell in column if not cells.is_gap(cell)] for column in columns)
-    return [i for i, own in enumerate(filled) if own and all(map(_PLAIN.fullmatch, own))]
+    return [column for column in range(width) if _is_plain(rows, column)]
+
+
+def _is_plain(rows: list[list[str]], column: int) -> bool:
+    cells = [row[column] for row in rows if column < len(row)]
+    filled = [cell for cell in cells if not spelling.is_gap(cell)]
+    return bool(filled) and all(map(_PLAIN_NUMBER.fullmatch, filled))
 
 
 def read(text: str, first_line: int, separator: str, width: int, plain: list[int]) -> "DataFrame":
     """The lines from ``first_line`` on, by number: stripped strings, or floats where ``plain``."""
-    if width == 1 and '"' in text:  # unlike a blank line, "" is a gap
-        text, plain = re.sub(r'(?m)^[ \t]*""[ \t]*$', "NA", text), []
-    if not separator.isascii() or separator == ONE_COLUMN:
-        text, separator = text.replace(separator, "\1"), "\1"
-    start = line_start(text, first_line)
-    body = Body(
-        memoryview(text.encode())[len(text[:start].encode()) :],
-        separator,
-        has_quotes=text.find('"', start) >= 0,
-    )
-    frame = _with_floats(body, width, plain) if plain else None
+    if width == 1 and '"' in text:
+        text = re.sub(r'(?m)^[ \t]*""[ \t]*$', "NA", text)  # unlike a blank line, "" is a gap
+        plain = []
+    body = _cut_body(text, first_line, separator)
+    frame = _read_with_floats(body, width, plain) if plain else None
     if frame is None:
-        frame = _as_strings(body, first_line, width)
+        frame = _read_as_strings(body, first_line, width)
     frame.index += first_line
-    for _, column in frame.items() if body.has_quotes else ():
-        has_breaks = column.dtype.kind != "f" and "\n" in "".join(column.to_numpy())
-        for number, cell in column.items() if has_breaks else ():
-            if cell.count("\n") > _MAX_CELL_LINES:
-                raise unclosed(number)
+    if body.has_quotes:
+        _check_quotes_are_closed(frame)
     return frame
 
 
-def _with_floats(body: Body, width: int, plain: list[int]) -> "DataFrame | None":
-    """None unless all goes well: strings will show what is wrong, and where."""
+def is_filled(frame: "DataFrame") -> np.ndarray:
+    """Whether each row holds anything. Floats are the quickest to ask, so they go first."""
+    columns = [column for _, column in frame.items()]
+    filled = np.zeros(len(frame), bool)
+    for column in sorted(columns, key=lambda column: column.dtype.kind != "f"):
+        undecided = ~filled
+        cells = column.to_numpy()[undecided]
+        filled[undecided] = ~np.isnan(cells) if cells.dtype.kind == "f" else cells != ""
+    return filled
+
+
+def _cut_body(text: str, first_line: int, separator: str) -> Body:
+    if not separator.isascii() or separator == ONE_COLUMN:
+        text = text.replace(separator, _STAND_IN_SEPARATOR)
+        separator = _STAND_IN_SEPARATOR
+    start = lines.line_start(text, first_line)
+    start_in_bytes = len(text[:start].encode())
+    content = memoryview(text.encode())[start_in_bytes:]
+    return Body(content, separator, has_quotes=text.find('"', start) >= 0)
+
+
+def _check_quotes_are_closed(frame: "DataFrame") -> None:
+    """Two stray marks make one cell of all the rows between them."""
+    for _, column in frame.items():
+        if column.dtype.kind == "f" or "\n" not in "".join(column.to_numpy()):
+            continue
+        for number, cell in column.items():
+            if cell.count("\n") > lines.MAX_CELL_LINES:
+                raise lines.unclosed(number)
+
+
+def _read_with_floats(body: Body, width: int, plain: list[int]) -> "DataFrame | None":
+    """None unless all goes well."""
     for engine in (_read_arrow, _read_pandas):
         with contextlib.suppress(ValueError, ImportError):
             frame = engine(body, width, plain)
-            if any(np.isinf(frame[column]).any() for column in plain):
-                return None
-            # A row of gaps is an observation, but as floats it looks like a blank line.
-            empty = np.flatnonzero(~is_filled(frame))
-            lines = body.lines() if len(empty) else []
-            return None if any(lines[row].strip(f"{body.separator} \t") for row in empty) else frame
+            has_infinity = any(np.isinf(frame[column]).any() for column in plain)
+            return None if has_infinity or _hides_row_of_gaps(frame, body) else frame
     return None
 
 
-def _as_strings(body: Body, first_line: int, width: int) -> "DataFrame":
+def _hides_row_of_gaps(frame: "DataFrame", body: Body) -> bool:
+    """A row of gaps is an observation, but as floats it looks like a blank line."""
+    empty_rows = np.flatnonzero(~is_filled(frame))
+    if not len(empty_rows):
+        return False
+    body_lines = body.lines()
+    return any(body_lines[row].strip(f"{body.separator} \t") for row in empty_rows)
+
+
+def _read_as_strings(body: Body, first_line: int, width: int) -> "DataFrame":
+    pandas = _checks.import_extra("pandas", "data")
     try:
         return _read_pandas(body, width, [])
-    except _checks.import_extra("pandas", "data").errors.ParserError as error:
-        if found := re.search(r"inside string starting at row (\d+)", str(error)):
-            raise unclosed(first_line + int(found[1])) from None
-    mark = None if body.separator == WHITESPACE else body.separator
-    widest = max(len(line.split(mark)) for line in body.lines())
+    except pandas.errors.ParserError as error:
+        if unclosed := re.search(r"inside string starting at row (\d+)", str(error)):
+            raise lines.unclosed(first_line + int(unclosed[1])) from None
+    # Some line has more cells than the first ones. It may be a footer, so make room for it.
+    separator = None if body.separator == WHITESPACE else body.separator
+    widest = max(len(line.split(separator)) for line in body.lines())
     return _read_pandas(body, widest, [], low_memory=False)
 
 
@@ -103,88 +140,49 @@ def _read_arrow(body: Body, width: int, plain: list[int]) -> "DataFrame":
     import pyarrow.compute
     import pyarrow.csv
 
-    types = {str(i): "float64" if i in plain else "string" for i in range(width)}
+    types = {str(column): "float64" if column in plain else "string" for column in range(width)}
     table = pyarrow.csv.read_csv(
         pyarrow.py_buffer(body.content),
         pyarrow.csv.ReadOptions(column_names=list(types)),
         pyarrow.csv.ParseOptions(delimiter=body.separator, ignore_empty_lines=False),
-        pyarrow.csv.ConvertOptions(column_types=types, null_values=list(cells.GAP_SPELLINGS)),
+        pyarrow.csv.ConvertOptions(column_types=types, null_values=list(spelling.GAP_SPELLINGS)),
     )
-    columns = {
-        i: own.to_numpy()
-        if i in plain
-        else pandas.Series(pyarrow.compute.utf8_trim_whitespace(own).to_numpy(), dtype=object)
-        for i, own in enumerate(table.columns)
-    }
+    columns = {}
+    for position, column in enumerate(table.columns):
+        if position in plain:
+            columns[position] = column.to_numpy()
+        else:
+            stripped = pyarrow.compute.utf8_trim_whitespace(column)
+            columns[position] = pandas.Series(stripped.to_numpy(), dtype=object)
     return pandas.DataFrame(columns, copy=False)
 
 
 def _read_pandas(body: Body, width: int, plain: list[int], low_memory: bool = True) -> "DataFrame":
     pandas = _checks.import_extra("pandas", "data")
-    is_exact = tuple(map(int, pandas.__version__.split(".")[:2])) >= (3, 1)
+    version = tuple(map(int, pandas.__version__.split(".")[:2]))
+    precision = {} if version >= _FIRST_EXACT_PANDAS else {"float_precision": "round_trip"}
     frame = pandas.read_csv(
         io.BytesIO(body.content),
         sep=r"\s+" if body.separator == WHITESPACE else body.separator,
         header=None,
         names=range(width),
-        dtype={i: float if i in plain else object for i in range(width)},
+        dtype={column: float if column in plain else object for column in range(width)},
         skip_blank_lines=False,
         skipinitialspace=True,
         keep_default_na=False,
-        na_values=dict.fromkeys(plain, cells.GAP_SPELLINGS) or None,
+        na_values=dict.fromkeys(plain, spelling.GAP_SPELLINGS) or None,
         low_memory=low_memory,
-        **({} if is_exact else {"float_precision": "round_trip"}),
+        **precision,
     )
     for column in sorted(set(frame) - set(plain)):
-        own = frame[column].to_numpy(object)
-        joined = "\0" + "\0".join(own) + "\0"
-        spaces = [space for space in " \t\u00a0" if space in joined]
-        if any(f"{space}\0" in joined or f"\0{space}" in joined for space in spaces):
-            frame[column] = pandas.Series([cell.strip() for cell in own], frame.index, object)
+        cells = frame[column].to_numpy(object)
+        if _has_padding(cells):
+            frame[column] = pandas.Series([cell.strip() for cell in cells], frame.index, object)
     return frame
 
 
-def unclosed(row: int) -> ValueError:
-    return ValueError(f"row {row} opens a quotation mark that is never closed")
-
-
-def is_filled(frame: "DataFrame") -> np.ndarray:
-    """Whether each row holds anything. Floats are the quickest to ask, so they go first."""
-    filled = np.zeros(len(frame), bool)
-    for _, column in sorted(frame.items(), key=lambda item: item[1].dtype.kind != "f"):
-        own = column.to_numpy()[rest := ~filled]
-        filled[rest] = ~np.isnan(own) if own.dtype.kind == "f" else own != ""
-    return filled
-
-
-def observations(frame: "DataFrame", above: list[list[str]], width: int) -> "DataFrame":
-    """Drop empty rows, repeated headers, and the footer."""
-    keep = is_filled(frame)
-    if all(dtype.kind != "f" for dtype in frame.dtypes):  # a header would not have read as numbers
-        values = frame.to_numpy(object)
-        for row in above:
-            row = (row + [""] * values.shape[1])[: values.shape[1]]
-            suspects = np.flatnonzero(values[:, 0] == row[0])
-            keep[suspects[(values[suspects] == np.array(row, object)).all(1)]] = False
-
-    def filled_cells(position: int) -> list[str]:
-        row = frame.iloc[position].tolist()
-        return [str(cell) for cell in row if cell != "" and cell == cell]
-
-    positions = np.flatnonzero(keep)
-    is_labelled = len(positions) and cells.is_name(filled_cells(positions[0])[0])
-    for position in positions[:0:-1][:_FOOTER_LINES]:
-        row = filled_cells(position)
-        is_marked = not keep[position - 1] or ":" in row[0]
-        # A number makes it data, unless it is a remark that a separator has cut.
-        is_remark = is_marked and len(row) != width and not any(map(cells.is_number, row[2:]))
-        is_remark &= not is_labelled or ":" in row[0]
-        if not cells.is_name(row[0]) or cells.is_formula_error(row[0]):
-            break
-        if any(map(cells.is_number, row)) and not is_remark:
-            break
-        # A lone word may be a damaged value, and a row of words a damaged row.
-        is_prose = width > 1 and len(row) != width and len(" ".join(row).split()) > 1
-        if is_marked or (is_prose and not is_labelled):
-            keep[position:] = False
-    return frame if keep.all() else frame[keep]
+def _has_padding(cells: np.ndarray) -> bool:
+    """Whether a cell starts or ends with a space. One search is faster than stripping each."""
+    joined = "\0" + "\0".join(cells) + "\0"
+    spaces = [space for space in " \t\u00a0" if space in joined]
+    return any(f"{space}\0" in joined or f"\0{space}" in joined for space in spaces)

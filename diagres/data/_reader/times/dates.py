@@ -1,63 +1,46 @@
-"""Dates in their usual spellings. The order of day and month is settled for a whole column."""
+"""Turn spelt dates into times. The order of day and month is settled for a whole column."""
 
+import contextlib
 import datetime
 import re
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from diagres import _checks
+from diagres.data._reader.cells.date_spelling import DATE, MONTH, WEEKDAY, month_number
 from diagres.data._reader.times import calendar
 
 if TYPE_CHECKING:
     from pandas import Index
 
-# The starts of the months' names in English, German, French, Spanish, Italian, Portuguese, Dutch.
-_MONTHS = [
-    "jan|jän|ene|gen",
-    "feb|fév|fev",
-    "mar|mär|mrz|mrt|maa",
-    "apr|avr|abr",
-    "may|mai|mag|mei",
-    "jun|juin|giu",
-    "jul|juil|lug",
-    "aug|aoû|aou|ago",
-    "sep|set",
-    "oct|okt|ott|out",
-    "nov",
-    "dec|dez|déc|dic",
-]
-_MONTH = rf"(?:{'|'.join(_MONTHS)})[a-zéû]{{0,7}}\.?"
-_CLOCK = (
-    r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?"
-    r"(?: ?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?))?"
+_ISO_WITHOUT_OFFSET = re.compile(r"\d{4}-\d\d-\d\d([T ][\d:.]+)?")
+_CLOCK_PARTS = re.compile(
+    r"(?P<digits>[\d:.,]+) ?(?P<half>[ap])?[^-+]*"
+    r"(?:(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?"
 )
-_DAY = (
-    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-    r"(?:\d{1,4}(?P<mark>[-/.]) ?\d{1,2}(?P=mark) ?\d{1,4}\.?"
-    r"|\d{4}[-/]\d\d|\d{4}/\d|\d\d?[-/]\d{4}|\d{4}[- /]?[qwm]\d\d?|q\d[- /]?\d{4}"
-    r"|\d{4}年\d\d?月(?:\d\d?日)?"
-    rf"|(?:\d\d?(?:st|nd|rd|th)?[-./ ]*(?:de )?)?{_MONTH}[-./ ]*"
-    r"(?:de |\d\d?(?:st|nd|rd|th)?,? )?\d{2,4}"
-    rf"|\d{{4}}[- ]{_MONTH}(?:[- ]\d\d?)?)"
-)
-_DATE = re.compile(rf"(?P<day>{_DAY})(?:(?:t|,? +)(?P<clock>{_CLOCK}))?", re.IGNORECASE)
-CLOCK = re.compile(_CLOCK, re.IGNORECASE)
+_LEADING_WEEKDAY = re.compile(f"^{WEEKDAY}")
+_MONTH_NAME = re.compile(MONTH)
+_MONTH_AND_TWO_DIGITS = re.compile(rf"({MONTH})[-./ ]*\d\d")
 
-Day = tuple[int, int, int]  # year, month, day
+_YEARS_AHEAD = 10  # a file may hold plans, but a two-digit year beyond these is of the last century
+_DATES_FOR_EACH_ABSENT = 10  # with more absent than one in ten, a grid is no evidence of an order
 
 
 class AmbiguousDatesError(ValueError):
     """Day and month could be either way round."""
 
 
-def is_date(cell: str) -> bool:
-    return bool(_DATE.fullmatch(cell) or CLOCK.fullmatch(cell))
+class _Day(NamedTuple):
+    year: int  # perhaps of two digits
+    month: int
+    day: int
 
 
-def month_number(name: str) -> int | None:
-    return next((i for i, own in enumerate(_MONTHS, 1) if re.match(own, name.lower())), None)
+class _Clock(NamedTuple):
+    seconds: float  # since midnight
+    offset: float  # from UTC, in seconds
 
 
 def parse(cells: Sequence[str], dayfirst: bool | None = None) -> np.ndarray | None:
@@ -65,113 +48,167 @@ def parse(cells: Sequence[str], dayfirst: bool | None = None) -> np.ndarray | No
 
     Times with an offset go to UTC, unless all are midnights.
     """
-    pandas, first = _checks.import_extra("pandas", "data"), cells[0]
-    if re.fullmatch(r"\d{4}-\d\d-\d\d([T ][\d:.]+)?", first):
-        try:  # many times as fast
-            times = pandas.to_datetime(cells, format="ISO8601", cache=False)
-            if times.tz is None:
-                return times.to_numpy("M8[us]")
-        except ValueError:
-            pass
-    found = [_DATE.fullmatch(cell) for cell in cells]
-    day_codes, days = pandas.factorize(np.array([m["day"] if m else "" for m in found], object))
-    clock_codes, clocks = pandas.factorize(
-        np.array([(m and m["clock"]) or "0:00" for m in found], object)
-    )
-    if (dates := _days([day.lower() for day in days], dayfirst)) is None:
+    times = _parse_iso(cells)
+    if times is not None:
+        return times
+
+    # Days and times of day repeat, so each distinct one is read once.
+    pandas = _checks.import_extra("pandas", "data")
+    matches = [DATE.fullmatch(cell) for cell in cells]
+    spelt_days = [match["day"] if match else "" for match in matches]
+    spelt_clocks = [(match and match["clock"]) or "0:00" for match in matches]
+    day_codes, distinct_days = pandas.factorize(np.array(spelt_days, object))
+    clock_codes, distinct_clocks = pandas.factorize(np.array(spelt_clocks, object))
+    days = _parse_days(distinct_days, dayfirst)
+    if days is None:
         return None
-    local, offsets = np.array([_clock(clock.lower()) for clock in clocks]).T
-    return (
-        dates[day_codes]
-        + (1e6 * (local - offsets * local.any())).round().astype("m8[us]")[clock_codes]
-    )
+    return days[day_codes] + _parse_clocks(distinct_clocks)[clock_codes]
 
 
 def as_index(labels: "Index") -> "Index | None":
     """Dates, from an index of strings or `datetime.date`s; None if it holds something else."""
     cells = [str(label) for label in labels]
-    times = parse(cells) if all(map(_DATE.fullmatch, cells)) and cells else None
+    if not cells or not all(map(DATE.fullmatch, cells)):
+        return None
+    times = parse(cells)
     return None if times is None else _checks.import_extra("pandas", "data").Index(times)
 
 
-def _clock(text: str) -> tuple[float, float]:
-    """Seconds since midnight, and the offset from UTC in seconds."""
-    found = re.match(r"([\d:.,]+) ?([ap])?[^-+]*(?:([-+])(\d\d):?(\d\d)?)?", text)
-    assert found is not None
-    hours, minutes, seconds = (*map(float, found[1].replace(",", ".").split(":")), 0)[:3]
-    if found[2]:
-        hours = hours % 12 + (12 if found[2] == "p" else 0)
-    offset = 60 * int(found[4] or 0) + int(found[5] or 0)
-    return 3600 * hours + 60 * minutes + seconds, (-60 if found[3] == "-" else 60) * offset
+def _parse_iso(cells: Sequence[str]) -> np.ndarray | None:
+    """The commonest spelling, which pandas reads many times as fast. None for any other."""
+    pandas = _checks.import_extra("pandas", "data")
+    if _ISO_WITHOUT_OFFSET.fullmatch(cells[0]):
+        with contextlib.suppress(ValueError):
+            times = pandas.to_datetime(cells, format="ISO8601", cache=False)
+            if times.tz is None:
+                return times.to_numpy("M8[us]")
+    return None
 
 
-def _days(texts: list[str], dayfirst: bool | None) -> np.ndarray | None:
-    texts = [re.sub(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ", "", text) for text in texts]
-    short = [re.fullmatch(rf"({_MONTH})[-./ ]*\d\d", text) for text in texts if text]
-    if not short or (all(short) and len({m[1] for m in short if m}) < min(12, len(short) / 2)):
-        return None  # Jan 30, Jan 31, Feb 01: these are days, not years
-    if dayfirst is not None:
-        return _reading(texts, dayfirst)
-    readings = [_reading(texts, True), _reading(texts, False)]
-    failures = [int(np.isnat(reading).sum()) for reading in readings]
+def _parse_clocks(texts: Sequence[str]) -> np.ndarray:
+    """How long after the midnight of its date each time of day is, in UTC."""
+    seconds, offsets = np.array([_parse_clock(text.lower()) for text in texts]).T
+    if seconds.any():  # midnights alone stand for days, which an offset would only move
+        seconds = seconds - offsets
+    return (seconds * calendar.SECOND).round().astype("m8[us]")
+
+
+def _parse_clock(text: str) -> _Clock:
+    parts = _CLOCK_PARTS.match(text)
+    assert parts is not None
+    hours, minutes, *seconds = map(float, parts["digits"].replace(",", ".").split(":"))
+    if parts["half"]:
+        hours = hours % 12 + (12 if parts["half"] == "p" else 0)
+    offset = 3600 * int(parts["hours"] or 0) + 60 * int(parts["minutes"] or 0)
+    if parts["sign"] == "-":
+        offset = -offset
+    return _Clock(3600 * hours + 60 * minutes + sum(seconds), offset)
+
+
+def _parse_days(spelt: Sequence[str], dayfirst: bool | None) -> np.ndarray | None:
+    """Distinct days, among which "" stands for the cells that are no dates."""
+    texts = [_LEADING_WEEKDAY.sub("", text.lower()) for text in spelt]
+    if _lack_years([text for text in texts if text]):
+        return None
+    if dayfirst is None:
+        return _read_in_likelier_order(texts)
+    return _read_days(texts, dayfirst)
+
+
+def _lack_years(texts: list[str]) -> bool:
+    """Jan 30, Jan 31, Feb 01 are days of few months; Jan 24, Feb 24, Mar 24 are months."""
+    if not texts:
+        return True
+    matches = [_MONTH_AND_TWO_DIGITS.fullmatch(text) for text in texts]
+    if not all(matches):
+        return False
+    months = {match[1] for match in matches if match}
+    return len(months) < min(12, len(texts) / 2)
+
+
+def _read_in_likelier_order(texts: list[str]) -> np.ndarray:
+    day_first = _read_days(texts, dayfirst=True)
+    month_first = _read_days(texts, dayfirst=False)
+    day_first_failures = np.isnat(day_first).sum()
+    month_first_failures = np.isnat(month_first).sum()
+    if day_first_failures != month_first_failures:
+        return day_first if day_first_failures < month_first_failures else month_first
     is_dotted = any(re.match(r"\d+\. ?\d+\.", text) for text in texts)  # always day first
-    if failures[0] != failures[1] or is_dotted or readings[0].tolist() == readings[1].tolist():
-        return readings[int(np.argmin(failures))]
+    if is_dotted or day_first.tolist() == month_first.tolist():
+        return day_first
+
     # The first of each month over several years is not twelve days of each January.
-    even = [reading for reading in readings if _is_even(reading)]
-    if len(even) == 1 and len(texts) > 12:
-        return even[0]
-    example = texts[int(np.argmax((readings[0] != readings[1]) & ~np.isnat(readings[0])))]
+    # Within one year, though, it could be either.
+    regular = [days for days in (day_first, month_first) if _is_regular(days)]
+    if len(regular) == 1 and len(texts) > 12:
+        return regular[0]
+    differs = (day_first != month_first) & ~np.isnat(day_first)
     raise AmbiguousDatesError(
-        f"{example!r} is ambiguous, as the day may come before or after the month; set dayfirst "
-        "(--dayfirst or --no-dayfirst)"
+        f"{texts[int(differs.argmax())]!r} is ambiguous, as the day may come before or after the "
+        "month; set dayfirst (--dayfirst or --no-dayfirst)"
     )
 
 
-def _is_even(dates: np.ndarray) -> bool:
-    ordered = [np.unique(dates[~np.isnat(dates)])]
-    step = calendar.find_step(ordered)
-    return step is not None and calendar.count_absent(step, ordered) <= len(dates) // 10
+def _is_regular(days: np.ndarray) -> bool:
+    ordered = np.unique(days[~np.isnat(days)])
+    step = calendar.find_step([ordered])
+    if step is None:
+        return False
+    return calendar.count_absent(step, [ordered]) <= len(days) // _DATES_FOR_EACH_ABSENT
 
 
-def _reading(texts: list[str], dayfirst: bool) -> np.ndarray:
-    days = [_day(text, dayfirst) for text in texts]
-    centuries = _centuries({day[0] for day in days if day and day[0] < 100})
-
-    def date(year: int, month: int, day: int) -> datetime.date | None:
-        try:
-            return datetime.date(centuries.get(year, year), month, day)
-        except ValueError:
-            return None
-
-    return np.array([day and date(*day) for day in days], "M8[D]").astype("M8[us]")
+def _read_days(texts: list[str], dayfirst: bool) -> np.ndarray:
+    days = [_split_day(text, dayfirst) for text in texts]
+    full_years = _full_years({day.year for day in days if day and day.year < 100})
+    dates = [_as_date(day, full_years) if day else None for day in days]
+    return np.array(dates, "M8[D]").astype("M8[us]")
 
 
-def _centuries(years: set[int]) -> dict[int, int]:
-    """Two-digit years as one unbroken stretch, which ends no later than ten years from now."""
-    if not years:
-        return {}
-    last = max(years, key=lambda year: min((other - year - 1) % 100 for other in years))
-    limit = datetime.date.today().year + 10
-    end = limit - (limit - last) % 100
-    return {year: end - (last - year) % 100 for year in years}
-
-
-def _day(text: str, dayfirst: bool) -> Day | None:
-    parts = re.findall(r"\d+", text)
-    if not parts:
+def _as_date(day: _Day, full_years: dict[int, int]) -> datetime.date | None:
+    try:
+        return datetime.date(full_years.get(day.year, day.year), day.month, day.day)
+    except ValueError:
         return None
-    numbers, is_year_first = list(map(int, parts)), len(parts[0]) == 4
-    if name := re.search(_MONTH, text):
-        year, day = (numbers if is_year_first else numbers[::-1])[0], numbers[is_year_first:][:1]
-        return year, month_number(name[0]) or 0, day[0] if len(numbers) > 1 else 1
-    if len(numbers) == 2:
-        year, count = numbers if is_year_first else numbers[::-1]
-        if "w" in text and 1 <= count <= 53:
-            monday = datetime.date.fromisocalendar(year, 1, 1) + datetime.timedelta(weeks=count - 1)
-            return monday.year, monday.month, monday.day
-        return year, 3 * count - 2 if "q" in text else count, 1
-    first, second, third = numbers
-    if is_year_first or first > 31:
-        return first, second, third
-    return (third, second, first) if dayfirst else (third, first, second)
+
+
+def _full_years(short_years: set[int]) -> dict[int, int]:
+    """Two-digit years as one unbroken stretch, which ends as late as it plausibly can."""
+    if not short_years:
+        return {}
+
+    def unused_years_after(year: int) -> int:
+        return min((other - year - 1) % 100 for other in short_years)
+
+    last = max(short_years, key=unused_years_after)
+    limit = datetime.date.today().year + _YEARS_AHEAD
+    last_in_full = limit - (limit - last) % 100
+    return {year: last_in_full - (last - year) % 100 for year in short_years}
+
+
+def _split_day(text: str, dayfirst: bool) -> _Day | None:
+    """The parts of a date, which need not exist in the calendar."""
+    digits = re.findall(r"\d+", text)
+    if not digits:
+        return None
+    numbers = list(map(int, digits))
+    is_year_first = len(digits[0]) == 4
+    month_name = _MONTH_NAME.search(text)
+    if len(numbers) == 3 and not month_name:
+        first, second, third = numbers
+        if is_year_first or first > 31:
+            return _Day(first, second, third)
+        return _Day(third, second, first) if dayfirst else _Day(third, first, second)
+
+    year = numbers.pop(0 if is_year_first else -1)
+    if month_name:
+        return _Day(year, month_number(month_name[0]) or 0, numbers[0] if numbers else 1)
+    return _start_of_period(text, year, count=numbers[0])
+
+
+def _start_of_period(text: str, year: int, count: int) -> _Day:
+    """The first day of a year's ISO week, quarter or month, as the text's letter says."""
+    if "w" in text and 1 <= count <= 53:
+        first_monday = datetime.date.fromisocalendar(year, 1, 1)
+        monday = first_monday + datetime.timedelta(weeks=count - 1)
+        return _Day(monday.year, monday.month, monday.day)
+    return _Day(year, 3 * count - 2 if "q" in text else count, 1)
