@@ -85,7 +85,8 @@ def _refuse_words_among_dates(sheet: Sheet, timing: Timing) -> None:
         refuse_timeless(sheet, timing.columns, is_word)
 
 
-def _fault_in_order(times: np.ndarray) -> str | None:
+def _fault_in_order(times: np.ndarray) -> str:
+    """A clause for a warning; empty if the times increase with none absent."""
     times = times[~np.isnan(times)]
     ordered = np.sort(times)
     repeats = ordered[1:][ordered[1:] == ordered[:-1]]
@@ -96,4 +97,4 @@ def _fault_in_order(times: np.ndarray) -> str | None:
         return "the dates run backwards" if is_backwards else "the dates are not in order"
     step = calendar.find_step([times])
     absent = calendar.count_absent(step, [times]) if step else 0
-    return f"{absent} dates are absent" if absent else None
+    return f"{absent} dates are absent" if absent else ""
