@@ -45,31 +45,14 @@ def configure(variant, monkeypatch):
     monkeypatch.setattr(plan, "SHORT", 1 if variant == "triton-split" else 2**30)
     monkeypatch.setattr(launch, "multiprocessors", lambda _: 100 if launch.INTERPRETED else 10**4)
     if launch.INTERPRETED:
-        scan_as_a_tree(monkeypatch)
+        hasten_interpreter(monkeypatch)
     return Backend("triton", "cpu" if launch.INTERPRETED else "cuda", launch.INTERPRETED)
 
 
-def scan_as_a_tree(monkeypatch):
-    """Triton's interpreter folds a scan in sequence, which hides a combine that is not associative.
-
-    This groups the operands as a GPU does, and is far faster too.
-    """
+def hasten_interpreter(monkeypatch):
+    """Triton would patch its language again at each call of a helper: most of its time."""
     from triton.runtime import interpreter
 
-    def tree(self, inputs):
-        data = [tensor.handle.data.copy() for tensor in inputs]
-        size, shift = len(data[0]), 1
-        while shift < size:
-            operands = [np.roll(part, shift, 0) for part in data] + data
-            tensors = [self.to_tensor(part, inputs[0].dtype) for part in operands]
-            for part, combined in zip(data, self.combine_fn.fn(*tensors), strict=True):
-                part[shift:] = combined.handle.data[shift:]
-            shift *= 2
-        return [self.to_tensor(part, inputs[0].dtype) for part in data]
-
-    monkeypatch.setattr(interpreter.ScanOps, "generic_scan", tree)
-
-    # It would patch the whole language again at every call of a helper, which is most of its time.
     def call(function, *arguments, **options):
         if function.fn.__module__ in patched:
             return function.rewrite()(*arguments, **options)

@@ -21,7 +21,7 @@ def _scratch_directory(tmp_path, monkeypatch):
 def test_check_finds_a_wrong_kernel(broken, monkeypatch, capsys):
     monkeypatch.setattr(selfcheck, "SHAPES", selfcheck.SHAPES[:1])
     if not torch.cuda.is_available():
-        backends.scan_as_a_tree(monkeypatch)
+        backends.hasten_interpreter(monkeypatch)
     if broken:
         monkeypatch.setattr(selfcheck, "INTERPRETER_SHAPES", [(1, 2, 1)])
         right = getattr(portable, broken)

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from triton.runtime.interpreter import InterpreterBuilder
 
-from diagres_kernels.gpu import kernels, launch, plan
+from diagres_kernels.gpu import launch, plan
 
 CASES = {  # whether time is split, and whether the projection is fused
     "one pass": (False, False),
@@ -55,8 +55,6 @@ def count_bytes(own: plan.Plan, fused: bool) -> tuple[int, int]:
         counting("create_masked_load", 0),
         counting("create_masked_store", 1),
         mock.patch.object(plan, "choose", return_value=own),
-        # No address depends on a state, and the interpreter's scan would take many minutes.
-        mock.patch.object(kernels, "_join_runs", lambda *args: (args[2], args[2])),
     ):
         states = launch.scan(torch.rand(WIDTH) / 2, x, weight, None, PAIRS, False)
     return moved, x.nbytes + states.nbytes

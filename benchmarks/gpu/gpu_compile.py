@@ -32,7 +32,18 @@ TARGETS = {
     "gfx942": GPUTarget("hip", "gfx942", 64),
 }
 MULTIPROCESSORS = 132  # of an H100
-WORKS = ("scan", "fused", "adjoint", "adjoint_sums", "probe", "read_out", "cascade", "half")
+WORKS: tuple[str, ...] = (
+    "scan",
+    "fused",
+    "adjoint",
+    "adjoint_sums",
+    "probe",
+    "read_out",
+    "cascade",
+    "half",
+)
+WORKS += ("real_steps", "complex_steps", "real_steps_adjoint", "complex_steps_adjoint")
+WORKS += ("widest_probe", "widest_read_out")
 # One shape for each tile, and a width that allows no wide access.
 SHAPES = {"walk": (1, 10**5, 1000), "narrow": (1, 10**6, 7), "deep": (8, 4096, 256)}
 
@@ -50,6 +61,11 @@ def launches(
         )
         common = (modes, narrow, modes[None], full[:, 0], width // 2 - 1)
         lengths, layers = torch.empty(batch, dtype=torch.int64), modes.expand(2, -1)
+        # Complex modes fill an even width, and real ones are given the same.
+        even = torch.empty(batch, steps, width + width % 2, dtype=dtype)
+    pairs = even.shape[-1] // 2
+    start = even[:, 0]
+    most = launch.MAX_FUSED_TERMS - 1  # beside one input
     works: dict[str, Callable[[], object]] = {
         "scan": lambda: launch.scan(modes, full, None, *common[3:], False),
         "fused": lambda: launch.scan(*common, False),
@@ -58,8 +74,16 @@ def launches(
         "adjoint_sums": lambda: launch.adjoint_sums(modes, full, full, narrow, 2, True),
         "probe": lambda: launch.probe(*common, lengths, narrow.expand(-1, -1, 3)),
         "read_out": lambda: launch.read_out(*common, lengths, modes[:, None]),
+        "widest_probe": lambda: launch.probe(*common, lengths, narrow.expand(-1, -1, most)),
+        "widest_read_out": lambda: launch.read_out(*common, lengths, modes.expand(most, -1).T),
         "cascade": lambda: launch.cascade(
             layers, narrow, layers[:, None], full[:, :2], [2, 2], None, 1, 1
+        ),
+        "real_steps": lambda: launch.scan_per_step(even, even, start, 0, False, dtype),
+        "complex_steps": lambda: launch.scan_per_step(even, even, start, pairs, False, dtype),
+        "real_steps_adjoint": lambda: launch.adjoint_per_step(even, even, even, start, 0, False),
+        "complex_steps_adjoint": lambda: launch.adjoint_per_step(
+            even, even, even, start, pairs, False
         ),
     }
     with (
@@ -87,7 +111,7 @@ def compile_launch(arguments: Arguments, target: GPUTarget) -> CompiledKernel:
 def inspected(compiled: CompiledKernel, *command: str) -> str:
     with tempfile.NamedTemporaryFile(suffix=".cubin") as cubin:
         Path(cubin.name).write_bytes(compiled.asm["cubin"])
-        return subprocess.check_output([*command, cubin.name], text=True)
+        return subprocess.check_output([*command, cubin.name], text=True, stderr=subprocess.PIPE)
 
 
 def resources(compiled: CompiledKernel) -> dict[str, int]:

@@ -1,9 +1,11 @@
-"""Run the PTX of a one-warp kernel on CPU tensors: 32 lanes in NumPy, with every access checked."""
+"""Run a kernel's PTX on CPU tensors: warps of 32 lanes in NumPy, with every access checked."""
 
 import ctypes
+import itertools
 import re
 
 import numpy as np
+import torch
 
 LANES = np.arange(32)
 UNSET = np.uint64(0x7FF8DEAD7FC0DEAD)  # NaN in either precision
@@ -36,7 +38,17 @@ COMPARISONS |= {"ge": np.greater_equal, "ne": np.not_equal, "neu": np.not_equal}
 def dtype_of(suffix):
     if suffix == "pred":
         return np.dtype(bool)
+    if suffix == "bf16":  # which NumPy lacks, so it is held as bits
+        return np.dtype("u2")
     return np.dtype({"b": "u", "s": "i"}.get(suffix[0], suffix[0]) + str(int(suffix[1:]) // 8))
+
+
+def converted(values, source, target):
+    if source == "bf16":
+        values = (values.astype("u4") << 16).view("f4")
+    if target == "bf16":
+        return torch.from_numpy(values).bfloat16().view(torch.uint16).numpy()
+    return values.astype(dtype_of(target))
 
 
 def names_in(operand):
@@ -57,9 +69,10 @@ def parse(ptx):
 
 
 class Warp:
-    def __init__(self, program, parameters, tensors):
-        self.registers = {"%tid.x": LANES.astype("u8"), "%ctaid.x": np.full(32, program, "u8")}
-        self.shared = np.full(1 << 14, np.nan, "f4")
+    def __init__(self, program, number, shared, parameters, tensors):
+        threads = (32 * number + LANES).astype("u8")
+        self.registers = {"%tid.x": threads, "%ctaid.x": np.full(32, program, "u8")}
+        self.shared = shared
         self.registers["global_smem"] = np.zeros(32, "u8")
         self.parameters, self.active = parameters, np.ones(32, bool)
         self.spans = [(t.data_ptr(), t.data_ptr() + t.nbytes) for t in tensors]
@@ -67,7 +80,9 @@ class Warp:
     def get(self, operand, suffix):
         bits = self.registers.get(operand)
         if bits is None and operand[0] != "%":
-            value = int(operand[2:], 16) if operand[:2] in ("0f", "0d") else int(operand, 0)
+            value = (
+                int(operand[2:], 16) if operand[:2] in ("0f", "0d") else int(operand.rstrip("U"), 0)
+            )
             bits = np.full(32, value % 2**64, "u8")
         bits, dtype = np.full(32, UNSET) if bits is None else bits, dtype_of(suffix)
         return (
@@ -81,7 +96,7 @@ class Warp:
         self.registers[register] = np.where(self.active, bits, self.registers.get(register, UNSET))
 
     def run(self, code, labels):
-        """The lanes that are furthest behind go first, so those that have parted meet again."""
+        """Yield at each barrier. The lanes furthest behind go first, so that all meet again."""
         positions = np.zeros(32, int)
         while (position := positions.min()) < len(code):
             guard, opcode, operands = code[position]
@@ -97,6 +112,9 @@ class Warp:
                 self.access_matrices(opcode, operands)
             elif opcode[0] != "bar":
                 self.compute(opcode, *operands)
+            elif opcode[1] != "warp":
+                assert self.active.all(), "a barrier in divergent code"
+                yield position
 
     def access(self, opcode, operands):
         is_store, dtype = opcode[0] == "st", dtype_of(opcode[-1])
@@ -149,16 +167,23 @@ class Warp:
             }
             result = self.get(sources[0], suffix)[lanes[opcode[2]]]
         elif name == "mov" and target[0] == "{":
-            for register, shift in zip(names_in(target), (0, 32), strict=True):
-                self.put(register, self.get(sources[0], "b64") >> np.uint64(shift))
+            for register, shift in zip(names_in(target), (0, int(suffix[1:]) // 2), strict=True):
+                self.put(register, self.get(sources[0], suffix) >> shift)
             return
         elif name == "mov" and sources[0][0] == "{":
-            low, high = (
-                self.get(register, "b32").astype("u8") for register in names_in(sources[0])
-            )
-            result = low | high << np.uint64(32)
+            half = int(suffix[1:]) // 2
+            low, high = (self.get(part, f"b{half}").astype("u8") for part in names_in(sources[0]))
+            result = low | high << half
+        elif name == "cvt" and opcode[-2].endswith("x2"):
+            high, low = (converted(self.get(s, suffix), suffix, opcode[-2][:-2]) for s in sources)
+            result = low.view("u2").astype("u4") | high.view("u2").astype("u4") << 16
         elif name == "cvt":
-            result = self.get(sources[0], suffix).astype(dtype_of(opcode[-2]))
+            result = converted(self.get(sources[0], suffix), suffix, opcode[-2])
+        elif name == "prmt":  # each of four nibbles picks one of eight bytes
+            low, high, picks = (self.get(source, "b32").astype("u8") for source in sources)
+            assert not (picks & 0x8888).any(), "sign replication is not emulated"
+            both = low | high << 32
+            result = sum((both >> 8 * (picks >> 4 * i & 7) & 255) << 8 * i for i in range(4))
         elif name == "selp":
             result = np.where(
                 self.get(sources[2], "pred"), *(self.get(s, suffix) for s in sources[:2])
@@ -177,8 +202,15 @@ class Warp:
         self.put(target, result)
 
 
-def launch(ptx, programs, parameters, tensors):
+def launch(ptx, programs, warps, parameters, tensors):
     code, labels = parse(ptx)
     with np.errstate(all="ignore"):
         for program in reversed(range(programs)):  # no program may count on an earlier one
-            Warp(program, parameters, tensors).run(code, labels)
+            shared = np.full(1 << 14, np.nan, "f4")
+            # Each warp runs alone to the next barrier. Both orders are tried, to show a race.
+            order = range(warps)[:: -1 if program % 2 else 1]
+            running = [
+                Warp(program, n, shared, parameters, tensors).run(code, labels) for n in order
+            ]
+            for barriers in itertools.zip_longest(*running):
+                assert len(set(barriers)) == 1, "the warps wait at different barriers"

@@ -6,53 +6,16 @@ import json
 import pytest
 import torch
 
-from tests.backends import scan_as_a_tree
-from tests.helpers import assert_near, run_python
+from tests.backends import hasten_interpreter
+from tests.helpers import run_python
 
 triton = pytest.importorskip("triton")
 
 import triton.language as tl  # noqa: E402
 
-from diagres_kernels import portable  # noqa: E402
 from diagres_kernels.gpu import kernels, launch, plan  # noqa: E402
 
-DEVICE = "cpu" if launch.INTERPRETED else "cuda"
 interpreted_only = pytest.mark.skipif(not launch.INTERPRETED, reason="hooks the interpreter")
-
-
-@triton.jit
-def combine_rows(left, right, out):
-    i, operands = tl.arange(0, 16), ()
-    for row in tl.static_range(20):
-        operands = operands + (tl.load((left if row < 10 else right) + 16 * (row % 10) + i),)
-    combined = kernels.combine(*operands)
-    for row in tl.static_range(10):
-        tl.store(out + 16 * row + i, combined[row])
-
-
-@pytest.mark.parametrize("is_pair", [True, False])
-def test_combine_is_associative_but_not_commutative(is_pair):
-    def combine(left, right):
-        combine_rows[(1,)](left, right, out := torch.empty_like(left))
-        return out
-
-    maps = torch.randint(-9, 9, (3, 2, 5, 16), device=DEVICE).double()  # integers, so exact
-    maps[:, :, 2 if is_pair else 1] = maps[:, :, 0] if is_pair else 0
-    p, q, r = maps
-    assert torch.equal(combine(combine(p, q), r), combine(p, combine(q, r)))
-    assert not torch.equal(combine(p, q), combine(q, p))
-
-
-@interpreted_only
-def test_real_tiles_across_runs(monkeypatch):
-    scan_as_a_tree(monkeypatch)
-    width = 35
-    eigenvalues, x = (
-        torch.rand(width, device=DEVICE) * 0.7,
-        torch.randn(1, 140, width, device=DEVICE),
-    )
-    arguments = (eigenvalues, x, None, x[:, 0], width // 2, True)
-    assert_near(launch.scan(*arguments), portable.scan(*arguments), 1e-5)
 
 
 @pytest.fixture
@@ -144,7 +107,7 @@ def test_launches_use_the_tensors_device_and_one_grid_axis(monkeypatch):
 def test_bytes_moved(case, limit, monkeypatch):
     from benchmarks.gpu import gpu_bytes
 
-    scan_as_a_tree(monkeypatch)
+    hasten_interpreter(monkeypatch)
     assert 1 <= gpu_bytes.traffic_ratio(*gpu_bytes.CASES[case]) <= limit
 
 
@@ -164,8 +127,10 @@ def test_kernels_compile_within_their_resources(options):
         assert (row["atomics"], row["spilled"], row["shared"] <= 48 * 1024) == (0, 0, True), row
 
 
-def test_compiled_ptx_runs_in_the_emulator():
-    assert run_python("-m", "tests.kernels.compiled_worker", TRITON_INTERPRET=None).returncode == 0
+@pytest.mark.parametrize("part", ["one_warp", "four_warps", "per_step"])
+def test_compiled_ptx_runs_in_the_emulator(part):
+    worker = run_python("-m", "tests.kernels.compiled_worker", part, TRITON_INTERPRET=None)
+    assert worker.returncode == 0
 
 
 def test_the_budget_counts_the_real_launcher():

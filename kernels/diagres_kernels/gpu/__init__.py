@@ -5,11 +5,13 @@ from diagres_kernels.gpu.launch import (
     MAX_FUSED_INPUTS,
     MAX_FUSED_TERMS,
     adjoint,
+    adjoint_per_step,
     adjoint_sums,
     cascade,
     probe,
     read_out,
     scan,
+    scan_per_step,
 )
 
 __all__ = [
@@ -17,9 +19,11 @@ __all__ = [
     "MAX_FUSED_INPUTS",
     "MAX_FUSED_TERMS",
     "adjoint",
+    "adjoint_per_step",
     "adjoint_sums",
     "cascade",
     "probe",
     "read_out",
     "scan",
+    "scan_per_step",
 ]
