@@ -99,7 +99,7 @@ def _places(tensors: Sequence[Tensor]) -> list[tuple[object, ...]] | None:
     if not _PLAIN.issuperset(map(type, tensors)):
         return None
     return [
-        (t.data_ptr(), dtype := t.dtype, t.shape, t.stride(), dtype.is_complex and t.is_conj())
+        (t.data_ptr(), dtype := t.dtype, t.numel(), t.stride(), dtype.is_complex and t.is_conj())
         for t in tensors
     ]
 

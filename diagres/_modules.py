@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from diagres import _checks
 from diagres._arrays import real_tensor
-from diagres._precision import converted, float64_home
+from diagres._precision import applied, converted, float64_home
 from diagres._types import Array, Data
 
 Device = torch.device | str | int | None
@@ -146,7 +146,8 @@ class KeepsPrecision(nn.Module):
 
     Tensors named in `_never_below` follow the module's precision down to that dtype only. Complex
     ones follow it through their real view, so that they keep their imaginary part. Float64 ones
-    stay on the CPU if the device has no such type.
+    stay on the CPU if the device has no such type, and any tensor leaves such a device before it is
+    widened.
     """
 
     @property
@@ -163,13 +164,14 @@ class KeepsPrecision(nn.Module):
 
         def convert(tensor: Tensor) -> Tensor:
             if id(tensor) not in floors:
-                return fn(tensor)
+                return applied(fn, tensor)
             real = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
             if floors[id(tensor)] == torch.float64:
-                target = fn(torch.empty(0, dtype=torch.float32, device=tensor.device)).device
+                empty = torch.empty(0, dtype=torch.float32, device=tensor.device)
+                target = applied(fn, empty).device
                 if float64_home(target) != target:
                     return tensor.cpu()
-            moved = fn(real)
+            moved = applied(fn, real)
             if moved is real:
                 return tensor
             dtype = torch.promote_types(moved.dtype.to_real(), floors[id(tensor)])

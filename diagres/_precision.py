@@ -6,9 +6,11 @@ A ridge readout has large weights that cancel, so it magnifies any rounding befo
 import contextlib
 import threading
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from diagres_kernels import NO_FLOAT64
 
@@ -64,6 +66,28 @@ def converted(
     if tensor.device.type in NO_FLOAT64:
         tensor = tensor.to(device)
     return tensor.to(device, dtype, copy=copy)
+
+
+def applied(convert: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:
+    """Run one of `torch.nn.Module`'s conversions, with the precaution that `converted` takes."""
+    if tensor.device.type not in NO_FLOAT64:
+        return convert(tensor)
+    with _MoveFirst():  # the function does not say where the tensor is going until it calls `to`
+        return convert(tensor)
+
+
+class _MoveFirst(TorchFunctionMode):
+    def __torch_function__(
+        self,
+        function: Callable[..., object],
+        types: object,
+        args: tuple[Any, ...] = (),
+        kwargs: dict[str, object] | None = None,
+    ) -> object:
+        is_move = function is Tensor.to and len(args) > 1 and isinstance(args[1], torch.device)
+        if is_move and args[1].type != args[0].device.type:
+            args = (args[0].to(args[1]), *args[1:])
+        return function(*args, **kwargs or {})
 
 
 class _FullProducts:

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from diagres import _checks
-from diagres._modules import Device, generator, placed
+from diagres._modules import Device, KeepsPrecision, generator, placed
 from diagres._types import Settings
 from diagres.ops.mixing import mixed_tanh
 from diagres.reservoirs import DiagonalReservoir, Reservoir
 
 
-class FeatureMap(nn.Module):
+class FeatureMap(KeepsPrecision):
     """A fixed random map of ``gain * states``.
 
     The seed has a fixed default, so that a seeded reservoir is enough to fix a whole model.

@@ -78,8 +78,8 @@ def _free_run(
     model = None if network.custom_forward else network.compiled_model(state, outside)
     if model is not None:
         return compiled.free_run(model, state, outside, None, (fed_back, gain, offset))[0]
-    step = network.step_by_calling if network.custom_forward else network.step
-    step = network.custom_step or step
+    default_step = network.step_by_calling if network.custom_forward else network.step
+    step = network.custom_step or default_step
     future = state.new_empty(*outside.shape[:2], network.wiring.output_size)
     for t, outside_t in enumerate(outside.unbind(1)):
         output, state = step(torch.cat([fed_back, outside_t], 1), state)

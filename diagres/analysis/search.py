@@ -82,11 +82,12 @@ def _are_sequences(predictions: Data, targets: Data) -> bool:
         return False
     other = targets if _holds_sequences(predictions) else predictions
     # A matrix is (time, features), so the vectors that are compared with it can only be its rows.
-    is_matrix = getattr(other, "ndim", 0) == 2
-    if is_matrix and np.shape(other)[1] > 1:
+    shape = tuple(getattr(other, "shape", ()))
+    is_matrix = len(shape) == 2
+    if is_matrix and shape[1] > 1:
         warn(
             DataWarning,
-            f"a list is compared with an array of shape {tuple(np.shape(other))}, so its items "
+            f"a list is compared with an array of shape {shape}, so its items "
             "are taken for steps; stack the list if they are, or pass two lists of sequences",
         )
     return not is_matrix

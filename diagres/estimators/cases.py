@@ -1,7 +1,7 @@
 """Estimators that give one answer for each whole sequence."""
 
 import hashlib
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -56,7 +56,7 @@ class _Pooled(BaseEstimator):
         """Check ``X`` against the fitted data, or with ``reset`` make it the fitted data."""
         X = on_host(unboxed(X))
         is_list = isinstance(X, list | tuple) and len(X) > 0 and np.ndim(X[0]) > 0
-        items = list(X) if is_list else []  # type: ignore[arg-type]
+        items = list(X) if is_list else []
         # A fit on sequences of one shape is a fit on an array, whose length scikit-learn remembers.
         is_array = not is_list or (reset and len({np.shape(item) for item in items}) == 1)
         cases = self._read_array(X, reset) if is_array else self._read_list(items, reset)
@@ -101,7 +101,8 @@ class _Pooled(BaseEstimator):
         """Apply scikit-learn's check of the names alone, and not that of the number of columns."""
         validate_data(self, values, reset=reset, skip_check_array=True, ensure_2d=False)
 
-    def _time_first(self, sequence: ndarray) -> ndarray:
+    def _time_first(self, sequence: Any) -> Any:
+        """Lay out an array or a data frame as (time, channels)."""
         return sequence.T if self.channels_first else sequence
 
     def _fit_features(self, cases: Cases, weights: Tensor) -> Tensor:

@@ -8,11 +8,11 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from diagres import _checks
 from diagres._arrays import by_name, column_names, real_tensor, warn_if_reordered
-from diagres._modules import Device, placed
+from diagres._modules import Device, KeepsPrecision, placed
 from diagres._precision import check_can_fit, float64_home, full_precision
 from diagres._types import Array, Settings
 from diagres._warnings import PrecisionWarning, warn
@@ -34,7 +34,7 @@ class NotFittedError(RuntimeError, ValueError):
     """A model was asked for predictions before it was fitted."""
 
 
-class Ridge(nn.Module):
+class Ridge(KeepsPrecision):
     """A linear map fitted in closed form: ``features @ weight + bias``.
 
     Args:

@@ -241,6 +241,15 @@ def test_stretches_are_scikit_learns_folds():
     assert_near(model.readout.weight, Ridge(0.5).fit(columns, targets).coef_.T, 1e-10)
 
 
+def test_processes_are_told_the_width_of_the_validation_statistics(monkeypatch):
+    """One that holds no validation data has nothing else to size its message by."""
+    widths = []
+    monkeypatch.setattr(fit, "merge_across", lambda local, width, *_: widths.append(width) or local)
+    x = noise(30, 2)
+    plain.network().fit(x, x, validation=(x, x))
+    assert widths == [7 + 2]
+
+
 @pytest.mark.parametrize("inputs", [2, 0])
 def test_feedback_is_judged_by_the_errors_of_a_free_and_a_forced_run(inputs, monkeypatch):
     seen = []

@@ -151,6 +151,10 @@ def conversions():
     dense = ESN(diagres.DenseReservoir(1, 12, activation=None, seed=0), 1, alpha=0.1).fit(X, Y)
     assert_near(copy.deepcopy(dense).to(DEVICE).diagonalize().predict(X), dense.predict(X), 1e-3)
 
+    twin = ESN(diagonal(), 1, "mixed", alpha=0.1, standardize=True).fit(X, Y)
+    returned = copy.deepcopy(twin).to(DEVICE).to("cpu", torch.float64)
+    assert_near(returned.predict(X), twin.double().predict(X), 0)
+
     trainable = diagonal(trainable=True).to(DEVICE)
     halved = trainable.eigenvalues.detach().cpu() / 2
     trainable.eigenvalues = halved.to(DEVICE)

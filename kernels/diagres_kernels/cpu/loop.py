@@ -122,8 +122,8 @@ def _check_model(model: Model) -> torch.dtype:
     outputs = len(model.readout)
     signals = inputs + outputs + 1
 
-    for name, shape in [("paired", (depth,)), ("drives", (None,))]:
-        expect(name, torch.from_numpy(getattr(model, name)), shape, torch.int64)
+    expect("paired", torch.from_numpy(model.paired), (depth,), torch.int64)
+    expect("drives", torch.from_numpy(model.drives), (None,), torch.int64)
     for name, shape in [
         ("weights", (depth, len(model.drives), width)),
         ("gains", (1, 3)),
