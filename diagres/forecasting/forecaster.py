@@ -218,9 +218,9 @@ class Forecaster(nn.Module):
             which = "" if panel.is_single else f" in {len(names)} series ({_listed(names)})"
             warn(
                 DataWarning,
-                f"history is unlike the data of the fit{which}: its latest values are forecast far "
-                "worse than any in the fit's backtests, so trust neither the forecast nor its "
-                "interval; fit on this history instead",
+                f"history is unlike the data of the fit{which}: the closed loop misses most of its "
+                "latest values, so trust neither the forecast nor its interval; fit on this "
+                "history instead",
             )
         return panel
 

@@ -23,25 +23,33 @@ UNLIKE = {
 
 
 def ensemble_off_by(error):
-    """Its backtest's worst error was half a step, so a history may cause errors of 1.001 steps."""
+    """Its 90% interval reaches 0.45 steps, so errors of up to 0.451 steps are inside."""
     spread = intervals.ErrorSpread(torch.full((4,), 0.25, **DOUBLE), 2 * intervals.LEVELS)
-    return Ensemble(Local(4, 1), (Offset(error),), spread)
+    return Ensemble(Local(4, 1), (Local(4, 1), Offset(error)), spread)
 
 
-@pytest.mark.parametrize(("error", "names"), [(1.0005, []), (1.0015, [0]), (-1.0015, [0])])
-def test_the_limit_is_twice_the_worst_error_of_the_backtest(error, names):
+@pytest.mark.parametrize(
+    ("error", "names"), [(0.4505, []), (0.4515, [0]), (-0.4515, [0]), (np.nan, [0])]
+)
+def test_the_limit_is_the_interval_of_the_backtest(error, names):
     steep = 3.0 * np.arange(-90, -72)  # one step ahead is probed, which is off by 2 besides `error`
     assert unfamiliar_series(ensemble_off_by(error), read_panel("x", np.arange(-90, 0))) == names
     assert unfamiliar_series(ensemble_off_by(2 + 3 * error), read_panel("x", steep)) == names
 
 
-@pytest.mark.parametrize(("jumps", "names"), [([1, 5, 9], [1]), ([1, 5, 13], []), ([5, 9], [])])
-def test_each_of_the_last_three_stretches_must_fail(jumps, names):
+@pytest.mark.parametrize(
+    ("jumps", "names"),
+    [([4, 8, 12, 16], []), ([1, 4, 8, 12, 16, 36], []), ([4, 8, 12, 16, 29], [1])],
+)
+def test_more_than_half_of_the_last_eight_stretches_must_be_missed(jumps, names):
+    """A jump spoils the rest of its stretch of 4 values."""
     line = np.arange(-900.0, -800)
     broken = line.copy()
     for steps_from_the_end in jumps:
         broken[-steps_from_the_end:] += 30
-    assert unfamiliar_series(ensemble_off_by(0), read_panel("x", [line, broken, line[:3]])) == names
+    assert (
+        unfamiliar_series(ensemble_off_by(0), read_panel("x", [line, broken, line[:12]])) == names
+    )
 
 
 @pytest.fixture(scope="module")
