@@ -138,6 +138,7 @@ def test_names_that_resemble_months_name_their_columns(write, names):
         f"Exported,on,2024-05-01|date,{header}|2024-01-01,1,2|2024-01-02,3,4",
         f"# date,{header}|2024-01-01,1,2|2024-01-02,3,4",
         f"{header}|1,2|3,4",
+        f"{header}|2024-01-01,1,2|2024-01-02,3,4",
     ]:
         assert read_series(write(content)).tolist() == [[1, 2], [3, 4]]
         assert tuple(read_table(write(content))) == names
@@ -146,6 +147,15 @@ def test_names_that_resemble_months_name_their_columns(write, names):
 def test_such_names_are_still_dates_in_a_column_of_dates(write):
     table = read_table(write("mese,v|gen24,NA|feb24,2|mar24,3"), fill="previous")
     assert list(table.index) == list(pd.date_range("2024-01-01", periods=3, freq="MS"))
+
+
+@pytest.mark.parametrize(
+    ("first_row", "message"),
+    [("Jan24", "row 2, column 'v' is missing"), ("Jan24,no,data", "row 2 has 3 cells")],
+)
+def test_a_damaged_row_that_starts_with_such_a_date_is_no_header(write, first_row, message):
+    with pytest.raises(ValueError, match=message):
+        read_table(write(f"month,v|{first_row}|Feb24,2|Mar24,3"))
 
 
 def test_such_names_can_label_series(write):

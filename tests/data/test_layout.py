@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from diagres.data import read_series, read_table
+from diagres.data._reader.layout import text
 
 ROWS = [[1.5, 2], [3.5, 4]]
 
@@ -24,11 +25,12 @@ ROWS = [[1.5, 2], [3.5, 4]]
         ("a,b||s,kW|1.5,2|3.5,4", ["s", "kW"], ROWS),
         ("x,y|a,kW|1.5,2|3.5,4", "xy", ROWS),
         ("x,y|b,kW|1.5,2|3.5,4", ["b", "kW"], ROWS),
-        ("date,a,b|-,-,-|2024-01-01,1.5,2|2024-01-02,3.5,4", "ab", ROWS),
+        ("Title|date,a,b|-,-,-|2024-01-01,1.5,2|2024-01-02,3.5,4", "ab", ROWS),
         ("a b|x 1.5 2|y 3.5 4", "ab", ROWS),  # as R writes it
         ("a b c|1 5 6 7|2 5 6 7|3 5 6 7|4 5 6 7", "abc", 4 * [[5, 6, 7]]),
         ("Title|x,1.5|y,3.5", "1", [[1.5], [3.5]]),
         ("# one|# two|# a b|1.5 2|# c d|3.5 4", "ab", ROWS),
+        ("Title|0,1,2|1.5,2.5,3.5", "012", [[0, 1, 2], [1.5, 2.5, 3.5]]),
         (",0,1|0,1.5,2|1,3.5,4", "01", ROWS),
         ("k,2020,2021,2022,2023|x,1,2,3,4", ["2020", "2021", "2022", "2023"], [[1, 2, 3, 4]]),
         ("x,2020,2021|y,1,2", "12", [[2020, 2021], [1, 2]]),
@@ -39,11 +41,12 @@ ROWS = [[1.5, 2], [3.5, 4]]
         ("Title, by us|a|1,5|2,25", "a", [[1.5], [2.25]]),
         ("a;b|1,5;2|3,5;4", "ab", ROWS),
         ("a,b,note|1.5,2,x;1|3.5,4,y", "ab", ROWS),
+        ("k;v|run 1000 of 2000 done;5|run 1001 of 2000 done;6", "v", [[5], [6]]),
         ("1 5 6|2 7 8", "012", [[1, 5, 6], [2, 7, 8]]),
         ('a,b,note|1.5,2,"two|lines"|3.5,4,', "ab", ROWS),
         (30 * "|" + 'a,b,note|1.5,2,"two|lines"|3.5,4,', "ab", ROWS),
         ("a,b|1.5,2|3.5,4|Provisional figures", "ab", ROWS),
-        ("a,b|1.5,2|3.5,4||Notes|More", "ab", ROWS),
+        ("a,b|1.5,2|3.5,4||Notes" + 20 * "|More", "ab", ROWS),
         ("a,b|1.5,2|3.5,4|##########!!!", "ab", ROWS),
         ("a,b|1.5,2|3.5,4|Total,6", "ab", ROWS),
     ],
@@ -74,6 +77,12 @@ def test_errors_name_their_row(write, content, message):
 def test_a_header_below_a_long_preamble_is_found(write):
     table = read_table(write(500 * "# a remark|" + "# a,b|" + 450 * "1.5,2|"))
     assert (list(table), len(table)) == (["a", "b"], 450)
+
+
+@pytest.mark.parametrize(("rows", "kinds"), [(20, "OO"), (450, "Of")])
+def test_only_a_long_text_takes_the_fast_way_to_floats(rows, kinds):
+    table = text.parse("date,v\n" + rows * "2024-01-01,1.5\n", None, None, None)
+    assert [dtype.kind for dtype in table.cells.dtypes] == list(kinds)
 
 
 def test_rows_under_periods_are_turned(write):

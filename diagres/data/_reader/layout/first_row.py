@@ -70,9 +70,16 @@ def _is_header_of_codes(rows: list[list[str]], index: int) -> bool:
     if not codes or not all(date_spelling.is_month_code(row[column]) for column in codes):
         return False
     below = rows[index + 1 : index + _TITLE_ROWS]
-    under_codes = [other[column] for other in below if len(other) == len(row) for column in codes]
     has_numbers = any(spelling.is_number(cell) for other in below for cell in other)
-    return has_numbers and not any(map(date_spelling.is_date, under_codes))
+    return has_numbers and not any(_continues_dates(row, other, codes) for other in below)
+
+
+def _continues_dates(row: list[str], row_below: list[str], codes: list[int]) -> bool:
+    """Whether a lower row has a date in one of the columns where a row has its codes."""
+    under_codes = [row_below[column] for column in codes if column < len(row_below)]
+    if len(row) < len(row_below):  # a header may lack a name for the index, which may be dates
+        return any(map(date_spelling.is_month_code, under_codes))
+    return any(map(date_spelling.is_date, under_codes))
 
 
 def _names_every_column(rows: list[list[str]], index: int, width: int) -> bool:
