@@ -108,6 +108,15 @@ def test_the_state_free_path_needs_a_gap_and_long_sequences(radius, samples, exp
     assert state_free.is_suitable(system, samples, 3) is expected
 
 
+def test_the_choice_of_a_fused_kernel_counts_every_term(monkeypatch):
+    terms = []
+    reduction = state_free.reduction
+    monkeypatch.setattr(state_free, "reduction", lambda *a: terms.append(a[-1]) or reduction(*a))
+    model = plain.network(3, 2)
+    without_states(model, training_data(model._wiring, noise(9, 3), noise(9, 2), washout=0))
+    assert terms == [3 + (3 + 2 + 1)]  # the drive; then products with inputs, targets and a one
+
+
 def plan_for(steps, units, count=1, washout=0, radius=0.1):
     """With the default radius there are 18 lags, of two inputs."""
     model = plain.network(units=units, radius=radius, bias=False)

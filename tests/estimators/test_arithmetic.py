@@ -65,8 +65,8 @@ def test_the_classifier_is_a_ridge_onto_signs_with_platts_scaling(has_lone_case)
 
 @pytest.mark.parametrize("labels", [[0, 1, 2], [0, 0, 0]])
 def test_with_nothing_to_validate_on_alpha_is_a_hundredth_of_the_features(labels):
-    model = ReservoirClassifier(1, random_state=0).fit(CASES[:3], labels)
-    assert (model.alpha_, model.sharpness_) == (pytest.approx(0.96), 2.0)
+    model = ReservoirClassifier(3, random_state=0).fit(CASES[:3], labels)
+    assert (model.alpha_, model.sharpness_) == (pytest.approx(3 * 96 / 100), 2.0)
 
 
 def test_copies_of_a_case_are_its_weight():
