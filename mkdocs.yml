@@ -25,7 +25,7 @@ nav:
   - Home: index.md
   - concepts.md
   - Tutorials: [tutorials/forecast.md, tutorials/classify.md, tutorials/gru.md, tutorials/chaos.md]
-  - Guides: [choosing.md, fitting.md, forecasting.md, files.md, estimators.md, layer.md, lightning.md,
+  - Guides: [scan.md, choosing.md, fitting.md, forecasting.md, files.md, estimators.md, layer.md, lightning.md,
              distributed.md, analysis.md, reservoirpy.md, faq.md]
   - Background: [performance.md, kernels.md, papers.md, architecture.md]
   - Reference: [api.md, reference/models.md, reference/reservoirs.md, reference/packages.md]

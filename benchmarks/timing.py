@@ -22,7 +22,9 @@ def seconds(work: Work, device: str = "cpu", repeats: int = 1) -> float:
     return (time.perf_counter() - start) / repeats
 
 
-def compare(works: Mapping[str, Work], device: str = "cpu", rounds: int = 7) -> dict[str, float]:
+def compare(
+    works: Mapping[str, Work], device: str = "cpu", rounds: int = 7, pause: float = 0.1
+) -> dict[str, float]:
     """Return each call's median seconds. They take turns, so that drift affects all alike."""
     repeats = {}
     for name, work in works.items():
@@ -31,7 +33,7 @@ def compare(works: Mapping[str, Work], device: str = "cpu", rounds: int = 7) -> 
     times: dict[str, list[float]] = {name: [] for name in works}
     for _ in range(rounds):
         for name, work in works.items():
-            time.sleep(0.1)  # the last library's threads spin for a moment before they sleep
+            time.sleep(pause)  # the last library's threads spin for a moment before they sleep
             times[name].append(seconds(work, device, repeats[name]))
     return {name: statistics.median(values) for name, values in times.items()}
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from diagres.ops import backends
 from diagres.ops.stepping import is_exporting_to_onnx, over_time
-from diagres_kernels.layout import conjugate, join, lagged_product, multiply, split
+from diagres_kernels.layout import conjugate, join, lagged_product, multiply, previous_states, split
 
 torch.library.define(
     "diagres::scan",
@@ -44,9 +44,8 @@ def packed_scan(
     """Differentiable `diagres_kernels.Backend.scan`, rounded to ``dtype``; sizes may be zero."""
     operands = (eigenvalues, x, weight, initial, pairs, reverse)
     if dtype is not None and dtype != eigenvalues.dtype:
-        # Gradients need the states before rounding; with none, a GPU stores them narrow at once.
-        is_plain = is_untracked(eigenvalues, x, weight, initial) and x.numel()
-        if is_plain and backends.choose(backend, x.device) == "triton":
+        # Gradients need the states before rounding; with none, they are stored narrow at once.
+        if is_untracked(eigenvalues, x, weight, initial) and x.numel():
             return backends.load(backend, x.device).scan(*operands, dtype)
         return packed_scan(*operands, backend).to(dtype)
     if is_exporting_to_onnx():
@@ -241,11 +240,7 @@ class _TransformableScan(torch.autograd.Function):
         """The tangent obeys the same recurrence, driven also by ``dλ·h[t-1]``."""
         eigenvalues, x, weight, initial, states = ctx.saved_tensors
         d_eigenvalues, d_x, d_weight, d_initial = tangents[:4]
-        start = torch.zeros_like(states[:, :1]) if initial is None else initial[:, None]
-        if ctx.reverse:
-            previous = torch.cat([states, start], 1)[:, 1:]
-        else:
-            previous = torch.cat([start, states], 1)[:, :-1]
+        previous = previous_states(states, initial, ctx.reverse)
         if weight is not None:
             d_x = d_x.to(weight.dtype) @ weight + x.to(weight.dtype) @ d_weight
         drive = d_x + multiply(d_eigenvalues, previous, ctx.pairs)

@@ -1,7 +1,7 @@
 """The packed layout: ``pairs`` complex modes as interleaved (re, im), then the real modes.
 
 States, inputs and eigenvalues all use it along their last dimension. The functions here are
-differentiable torch operations; only `pack` and `unpack` touch a complex dtype.
+differentiable torch operations on real tensors, except `pack`, `unpack` and `times_previous`.
 """
 
 import torch
@@ -63,6 +63,41 @@ def lagged_product(states: Tensor, partner: Tensor, pairs: int, reverse: bool) -
     """Sum ``states[t] * conj(partner[next t])`` over batch and time; `reverse` sets "next"."""
     now, following = (slice(1, None), slice(-1)) if reverse else (slice(-1), slice(1, None))
     return multiply(states[:, now], conjugate(partner[:, following], pairs), pairs).sum((0, 1))
+
+
+def previous_states(states: Tensor, initial: Tensor | None, reverse: bool) -> Tensor:
+    """``h[t-1]`` for each t of (..., time, width), or with ``reverse`` ``h[t+1]``."""
+    start = torch.zeros_like(states[..., :1, :]) if initial is None else initial[..., None, :]
+    if reverse:
+        return torch.cat([states, start], -2)[..., 1:, :]
+    return torch.cat([start, states], -2)[..., :-1, :]
+
+
+def times_previous(
+    values: Tensor,
+    states: Tensor,
+    initial: Tensor | None,
+    pairs: int,
+    reverse: bool,
+    out: Tensor | None = None,
+) -> Tensor:
+    """``values · conj(previous_states)``, for modes that are all real or all complex."""
+
+    def modes(packed: Tensor) -> Tensor:
+        plain = packed.detach()
+        return torch.view_as_complex(plain.unflatten(-1, (-1, 2))) if pairs else plain
+
+    result = values.new_empty(values.shape) if out is None else out
+    start = torch.zeros_like(states[..., 0, :]) if initial is None else initial.contiguous()
+    first = -1 if reverse else 0
+    later, earlier = (slice(-1), slice(1, None)) if reverse else (slice(1, None), slice(-1))
+    left, right, products = modes(values), modes(states), modes(result)
+    # Not the lazy `conj`: inside an op that runs under a dispatch mode, torch ignores that flag.
+    torch.mul(
+        left[..., later, :], right[..., earlier, :].conj_physical(), out=products[..., later, :]
+    )
+    torch.mul(left[..., first, :], modes(start).conj_physical(), out=products[..., first, :])
+    return result
 
 
 def eigenvalue_owners(eigenvalues: Tensor, x: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from diagres_kernels.cpu import jit, simd
 @jit.kernel
 def run(x):
     value = simd.load(x, 0, 0, 1)
-    simd.store(x, 0, 0, 1, simd.add(value, value))
+    simd.store(x, 0, 0, 1, value + value)
 """
 SCRIPT = """
 import sys, numpy
@@ -29,10 +29,11 @@ print(x.item(), len(run.stats.cache_hits))
 def package(tmp_path):
     folder = tmp_path / "diagres_kernels/cpu"
     folder.mkdir(parents=True)
-    for name in ("jit.py", "cache.py", "codegen.py", "simd.py"):
+    for name in ("jit.py", "cache.py", "codegen.py", "half.py", "simd.py"):
         shutil.copy(ROOT / "kernels/diagres_kernels/cpu" / name, folder)
     for parent in (folder, folder.parent):
         (parent / "__init__.py").touch()
+    (folder.parent / "cells.py").touch()
     (folder / "probe.py").write_text(PROBE)
     return folder
 
@@ -49,7 +50,7 @@ def run(package, setup="", dtype="f4", home=None):
 def test_entries_are_reused_until_any_source_changes(package):
     assert [run(package), run(package)] == [(6, False), (6, True)]
     simd = package / "simd.py"
-    simd.write_text(simd.read_text("utf-8").replace("fadd(*args)", "fmul(*args)"), "utf-8")
+    simd.write_text(simd.read_text("utf-8").replace('add, "fadd"', 'add, "fmul"'), "utf-8")
     assert run(package) == (9, False)
     assert len(list(package.rglob("*.nbc"))) == 1
 

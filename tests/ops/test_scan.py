@@ -43,8 +43,8 @@ def check_with_gradients(run, run_reference, leaves, tolerance):
 
 def check_scan(leaves, backend, reverse, tolerance):
     check_with_gradients(
-        lambda *args: diagres.scan(*args, reverse, backend),
-        lambda *args: reference.scan(*args, reverse),
+        lambda *args: diagres.scan(*args, reverse=reverse, backend=backend),
+        lambda *args: reference.scan(*args, reverse=reverse),
         leaves,
         tolerance,
     )
@@ -225,11 +225,12 @@ def test_real_and_complex_arguments_are_promoted():
 @pytest.mark.parametrize(
     ("changes", "error", "message"),
     [
-        ({"x": torch.ones(5, 4)}, ValueError, r"x must have shape \(..., time, 3\).*\(5, 4\)"),
+        ({"x": torch.ones(5, 4)}, ValueError, r"shape \(3,\) do not broadcast.*\(5, 4\)"),
         ({"x": torch.ones(3)}, ValueError, "x must have shape"),
         ({"x": np.ones((5, 3))}, TypeError, "x must be a torch.Tensor"),
         ({"x": torch.ones(5, 3).long()}, TypeError, "x must be floating-point"),
-        ({"eigenvalues": torch.ones(1, 3)}, ValueError, "eigenvalues must have shape"),
+        ({"eigenvalues": torch.ones(4, 3)}, ValueError, r"\(4, 3\) do not broadcast.*\(5, 3\)"),
+        ({"eigenvalues": torch.ones(2, 5, 3)}, ValueError, r"\(2, 5, 3\) do not.*\(5, 3\)"),
         ({"initial": torch.ones(2, 3)}, ValueError, "initial must broadcast"),
         ({"initial": torch.ones(3, device="meta")}, ValueError, "initial must be on cpu"),
         ({"backend": "cuda"}, ValueError, "backend must be one of"),

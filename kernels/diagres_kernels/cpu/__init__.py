@@ -1,8 +1,17 @@
 """The Numba backend: SIMD across modes, threads across batch and time."""
 
-from diagres_kernels.cpu import gram, loop, mixing
+from diagres_kernels.cpu import cells, gram, loop, mixing
 from diagres_kernels.cpu.counting import count_above
-from diagres_kernels.cpu.launch import Scan, adjoint, probe, read_out, scan, step
+from diagres_kernels.cpu.launch import (
+    Scan,
+    adjoint,
+    adjoint_per_step,
+    probe,
+    read_out,
+    scan,
+    scan_per_step,
+    step,
+)
 from diagres_kernels.cpu.layers import cascade
 from diagres_kernels.cpu.resources import release_memory
 
@@ -13,7 +22,9 @@ MAX_FUSED_INPUTS = 32  # of a cascade, whose projection is a plain loop
 __all__ = [
     "Scan",
     "adjoint",
+    "adjoint_per_step",
     "cascade",
+    "cells",
     "count_above",
     "gram",
     "loop",
@@ -22,5 +33,6 @@ __all__ = [
     "read_out",
     "release_memory",
     "scan",
+    "scan_per_step",
     "step",
 ]

@@ -16,6 +16,7 @@ from pathlib import Path
 import llvmlite
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.codegen import CPUCodegen
 from numba.core.serialize import dumps
 
 from diagres_kernels.cpu.simd import VECTOR_BYTES
@@ -29,6 +30,11 @@ class KernelCache(FunctionCache):
         if not hasattr(self, "_cache_file"):
             raise AttributeError("Numba no longer keeps its entries in _cache_file")
         self._cache_file = _Entries(Path(self.cache_path), function)
+
+    def _index_key(self, signature: object, codegen: CPUCodegen) -> object:
+        # An entry's name already covers the source. Numba would add a pickle of the closure, which
+        # differs from one process to the next.
+        return signature, codegen.magic_tuple()
 
     def load_overload(self, signature: object, context: object) -> object:
         # The base class first refreshes the compiler, which imports all of Numba's NumPy support.
@@ -71,7 +77,7 @@ class _Entries:
             entry.unlink(missing_ok=True)
 
     def _path(self, key: object) -> Path:
-        """Numba's key holds the signature, the processor and the function's bytecode."""
+        """The key holds the signature and the processor."""
         build = (key, VECTOR_BYTES, numba.__version__, llvmlite.__version__)
         digest = hashlib.sha256(repr(build).encode())
         return self._directory / f"{self._prefix}{digest.hexdigest()[:24]}.nbc"
@@ -84,5 +90,6 @@ def _checksum(path: Path, payload: bytes) -> bytes:
 @functools.cache
 def _sources() -> str:
     """A digest of every file that a kernel may inline."""
-    files = sorted(Path(__file__).parent.glob("*.py"))
+    here = Path(__file__).parent
+    files = [*sorted(here.rglob("*.py")), here.parent / "cells.py"]
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:16]

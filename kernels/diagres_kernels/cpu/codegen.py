@@ -51,6 +51,25 @@ def first_lanes(builder: Builder, count: ir.Value, lanes: int) -> ir.Value:
     return builder.icmp_signed("<", indices(range(lanes)), limit)
 
 
+def store_first(builder: Builder, value: ir.Value, address: ir.Value, count: ir.Value) -> None:
+    """Store fewer lanes than ``value`` has, in one piece for each bit of ``count``.
+
+    A masked store would be shorter, but takes tens of cycles on AMD, and AVX2 has none for 16 bits.
+    """
+    while (size := value.type.count // 2) >= 1:
+        low = builder.shuffle_vector(value, value, indices(range(size)))
+        high = builder.shuffle_vector(value, value, indices(range(size, 2 * size)))
+        taken = builder.and_(count, INT64(size))
+        before = builder.block
+        with builder.if_then(cgutils.is_not_null(builder, taken)):
+            builder.store(low, builder.bitcast(address, low.type.as_pointer()), align=1)
+            stored = builder.block
+        value = builder.phi(low.type)
+        value.add_incoming(low, before)
+        value.add_incoming(high, stored)
+        address = builder.gep(address, [taken])
+
+
 def address_of(
     context: Context, builder: Builder, array_type: types.Array, args: Values
 ) -> ir.Value:

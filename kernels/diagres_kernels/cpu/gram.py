@@ -14,9 +14,9 @@ from numpy import ndarray
 from torch import Tensor
 
 from diagres_kernels.checks import expect
-from diagres_kernels.cpu import bounds, codegen, denormals, jit, resources, simd, threads
+from diagres_kernels.cpu import bounds, codegen, denormals, jit, resources, simd, squares, threads
 from diagres_kernels.cpu.resources import as_array
-from diagres_kernels.cpu.simd import add, load, store, zeros
+from diagres_kernels.cpu.simd import load, store, zeros
 from diagres_kernels.cpu.threads import Team, delegated, share_of
 
 PANEL_ROWS, _BAND = 128, 336  # a band of a panel's columns stays in the level-2 cache
@@ -61,7 +61,7 @@ def _pack(x: ndarray, rest: ndarray, shift: ndarray, first: int, rows: int, pane
         for column in range(0, whole, _SIDE):
             centre, strip = load(shift, 0, column, _SIDE), column // _STRIP * _PITCH
             for k in range(start, min(rows, start + _SIDE)):
-                value = simd.subtract(simd.widened(load(x, first + k, column, _SIDE)), centre)
+                value = simd.widened(load(x, first + k, column, _SIDE)) - centre
                 store(panel, strip + k, column % _STRIP, _SIDE, value)
     for column in range(whole, len(panel) // _PITCH * _STRIP):
         for k in range(rows):
@@ -165,5 +165,5 @@ def _finish(team: Team, total: ndarray, others: ndarray) -> None:
             for other in range(len(others)):
                 for row in range(top, top + _SIDE):
                     value = load(others[other], row, left, _SIDE)
-                    store(total, row, left, _SIDE, add(load(total, row, left, _SIDE), value))
-            simd.transpose(total, top, left, total, left, top)
+                    store(total, row, left, _SIDE, load(total, row, left, _SIDE) + value)
+            squares.transpose(total, top, left, total, left, top)

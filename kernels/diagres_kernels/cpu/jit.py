@@ -16,7 +16,10 @@ with contextlib.suppress(ImportError, AttributeError):
 inline = numba.njit(forceinline=True, **OPTIONS)
 
 
-def kernel(function: Callable[..., None]) -> Callable[..., None]:
+def kernel(function: Callable[..., None], variant: str = "") -> Callable[..., None]:
+    """Compile on first use, and keep the code on disk. Closures of one function name a variant."""
+    function.__name__ += variant
+    function.__qualname__ += variant
     compiled = numba.njit(**OPTIONS)(function)
     # No directory may be writable, or Numba's private API may have changed. Either costs only time.
     with contextlib.suppress(Exception):

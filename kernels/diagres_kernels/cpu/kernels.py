@@ -17,6 +17,7 @@ from diagres_kernels.cpu.simd import fma, lanes_of, load, splat, store, swap_pai
 from diagres_kernels.cpu.threads import Team, delegated, share_of
 
 TILE_ROWS = 8
+_STATE, _GAIN = range(2)  # the rows of a thread's scratch
 
 
 class Tile(NamedTuple):
@@ -28,6 +29,24 @@ class Tile(NamedTuple):
     column: int
     size: int
     paired: int  # how many of its columns belong to conjugate pairs
+
+
+class PerStep(NamedTuple):
+    """Where each step finds its eigenvalues, when they are not the same for all."""
+
+    owners: ndarray  # which sequence of eigenvalues each sequence of x reads
+    steps: int  # rows in one sequence of x
+    varies_in_time: bool  # if not, a sequence of eigenvalues is a single row
+    is_adjoint: bool  # each step takes the conjugates of the step before it
+
+
+class Products(NamedTuple):
+    """Store each state times the conjugate of the next row of ``partner``."""
+
+    partner: ndarray
+    beyond: ndarray  # for each sequence, what stands in for the row after its last
+    steps: int  # rows in one sequence
+    out: ndarray
 
 
 class Correlate(NamedTuple):
@@ -53,7 +72,7 @@ class ReadOut(NamedTuple):
     partial: ndarray  # (outputs * TILE_ROWS, lanes): lanes are added up after the last column
 
 
-Sink = Correlate | Probe | ReadOut
+Sink = Products | Correlate | Probe | ReadOut
 
 
 @jit.inline
@@ -61,6 +80,50 @@ def _prefetch(array: ndarray, tile: Tile, i: int) -> None:
     """Fetch the next tiles' rows in the order of their addresses, one vector at each step."""
     lowest = tile.row + TILE_ROWS if tile.direction > 0 else tile.row - 2 * TILE_ROWS + 1
     simd.prefetch(array, lowest, tile.column * TILE_ROWS + i * lanes_of(array))
+
+
+@jit.inline
+def _times(
+    straight: simd.Vector, crossed: simd.Vector, state: simd.Vector, drive: simd.Vector, tile: Tile
+) -> simd.Vector:
+    """``λ·state + drive``, with λ as `simd.factors` gives it."""
+    return fma(crossed, swap_pairs(state, tile.paired), fma(straight, state, drive))
+
+
+@jit.inline
+def eigenvalue_row(per_step: PerStep, row: int, direction: int) -> int:
+    """The row of eigenvalues that the step at ``row`` multiplies by."""
+    sequence, time = divmod(row, per_step.steps)
+    owner = per_step.owners[sequence]
+    if not per_step.varies_in_time:
+        return owner
+    return owner * per_step.steps + time - (direction if per_step.is_adjoint else 0)
+
+
+@jit.inline
+def _step_eigenvalues(eigenvalues: ndarray, row: int, tile: Tile) -> simd.Vector:
+    columns = eigenvalues.shape[1]
+    if tile.column + tile.size <= columns:
+        return load(eigenvalues, row, tile.column, tile.size)
+    # All modes share one eigenvalue: a real number, or the two parts of a complex one.
+    return simd.alternate(splat(eigenvalues, row, 0), splat(eigenvalues, row, columns - 1))
+
+
+def _products(sink: Products, states: ndarray, tile: Tile, share: int) -> None:
+    sequence, time = divmod(tile.row, sink.steps)
+    with_successor = sink.steps - 1 - time if tile.direction > 0 else time
+    for i in range(tile.rows):
+        row = tile.row + i * tile.direction
+        _prefetch(sink.partner, tile, i)
+        _prefetch(sink.out, tile, i)
+        if i < with_successor:
+            partner = load(sink.partner, row + tile.direction, tile.column, tile.size)
+        else:
+            partner = load(sink.beyond, sequence, tile.column, tile.size)
+        straight, crossed = simd.factors(partner, tile.paired)
+        state = load(states, i, 0, lanes_of(states))
+        product = _times(straight, simd.negate(crossed), state, zeros(states), tile)
+        store(sink.out, row, tile.column, tile.size, product)
 
 
 def _correlate(sink: Correlate, states: ndarray, tile: Tile, share: int) -> None:
@@ -89,9 +152,9 @@ def _probe(sink: Probe, states: ndarray, tile: Tile, share: int) -> None:
             probe = splat(sink.probes, tile.row + i * tile.direction, k)
             term = fma(probe, load(states, i, 0, lanes_of(states)), term)
         before = load(sums, 2 * k, tile.column, tile.size)
-        term = simd.add(term, load(sums, 2 * k + 1, tile.column, tile.size))
-        after = simd.add(before, term)
-        lost = simd.subtract(term, simd.subtract(after, before))
+        term = term + load(sums, 2 * k + 1, tile.column, tile.size)
+        after = before + term
+        lost = term - (after - before)
         store(sums, 2 * k, tile.column, tile.size, after)
         store(sums, 2 * k + 1, tile.column, tile.size, lost)
 
@@ -113,6 +176,7 @@ def _read_out(sink: ReadOut, states: ndarray, tile: Tile, share: int) -> None:
 
 
 _CONSUMERS: dict[type, Callable[..., None]] = {
+    Products: _products,
     Correlate: _correlate,
     Probe: _probe,
     ReadOut: _read_out,
@@ -132,20 +196,30 @@ def _consume_at_compile_time(
 
 @jit.inline
 def _advance(
-    state: simd.Vector,
+    tile: Tile,
+    inputs: int,
+    running: ndarray,
+    gains: ndarray | None,
     eigenvalues: ndarray,
+    per_step: PerStep | None,
+    factor_row: int,
+    is_start: bool,
     x: ndarray,
     weight: ndarray | None,
-    inputs: int,
     out: ndarray | None,
     sink: Sink | None,
     share: int,
-    tile: Tile,
-) -> simd.Vector:
-    """Take the tile's steps, and return the last state."""
+) -> None:
+    """Take the tile's steps, from the state in ``running`` and back into it.
+
+    With ``per_step`` the first reads eigenvalues at ``factor_row``, unless it starts an adjoint.
+    """
     column, size, lanes = tile.column, tile.size, lanes_of(x)
     states = simd.on_stack(x, TILE_ROWS)
-    straight, crossed = simd.factors(load(eigenvalues, 0, column, size), tile.paired)
+    state = load(running, _STATE, column, lanes)
+    gain = zeros(x) if gains is None else load(running, _GAIN, column, lanes)
+    fixed = load(eigenvalues, 0, column, size) if per_step is None else zeros(x)
+    straight, crossed = simd.factors(fixed, tile.paired)
     first = zeros(x) if weight is None else load(weight, 0, column, size)
     for i in range(tile.rows):
         row = tile.row + i * tile.direction
@@ -157,15 +231,34 @@ def _advance(
             for k in range(1, inputs):  # opaque, or LLVM would unroll it and spill registers
                 drive = fma(splat(x, row, k), load(weight, simd.opaque(k), column, size), drive)
             drive = fma(splat(x, row, 0), first, drive)
-        state = fma(crossed, swap_pairs(state, tile.paired), fma(straight, state, drive))
+        if per_step is not None:
+            stride = tile.direction if per_step.varies_in_time else 0
+            factor = zeros(x)
+            if i or not is_start:
+                factor = _step_eigenvalues(eigenvalues, factor_row + i * stride, tile)
+            _prefetch(eigenvalues, Tile(factor_row, 0, tile.direction, column, size, 0), i)
+            straight, crossed = simd.factors(factor, tile.paired)
+            crossed = simd.negate(crossed) if per_step.is_adjoint else crossed
+        state = _times(straight, crossed, state, drive, tile)
+        if gains is not None:
+            gain = _times(straight, crossed, gain, zeros(x), tile)
         if sink is not None:
             store(states, i, 0, lanes, state)
         if out is not None:  # at once, as a whole tile would not fit in 16 registers
             store(out, row, column, size, state)
             _prefetch(out, tile, i)
+    store(running, _STATE, column, lanes, state)
+    if gains is not None:
+        store(running, _GAIN, column, lanes, gain)
     if sink is not None:
         _consume(sink, states, tile, share)
-    return state
+
+
+@jit.inline
+def _copy_row(source: ndarray, row: int, target: ndarray, target_row: int, width: int) -> None:
+    for column in range(0, width, lanes_of(source)):
+        size = min(lanes_of(source), width - column)
+        store(target, target_row, column, size, load(source, row, column, size))
 
 
 @jit.kernel
@@ -173,38 +266,59 @@ def sweep(
     team: Team,
     segments: ndarray,
     carries: ndarray,
+    gains: ndarray | None,
     eigenvalues: ndarray,
+    per_step: PerStep | None,
     paired: int,
     x: ndarray,
     weight: ndarray | None,
     direction: int,
     out: ndarray | None,
     sink: Sink | None,
+    scratch: ndarray,
 ) -> None:
-    """Scan each segment (first row, rows) from its carry, and leave its final state there."""
+    """Scan each segment (first row, rows) from its carry, and leave its final state there.
+
+    ``gains`` are multiplied by the segment's eigenvalues. An argument that is None costs nothing,
+    as each combination is compiled apart. ``scratch`` has two rows of whole vectors a thread.
+    """
     if delegated(team):
         return
     mode = denormals.flush()
-    lanes, width = lanes_of(x), eigenvalues.shape[1]
-    inputs, share = 1 if weight is None else len(weight), team[0]
+    lanes, width, share = lanes_of(x), carries.shape[1], team[0]
+    inputs = 1 if weight is None else len(weight)
+    running = scratch[share]
+    store(running, _STATE, running.shape[1] - lanes, lanes, zeros(x))
     for segment in range(*share_of(team, len(segments))):
         first, length = segments[segment, 0], segments[segment, 1]
+        _copy_row(carries, segment, running, _STATE, width)
+        if gains is not None:
+            _copy_row(gains, segment, running, _GAIN, width)
         for done in range(0, length, TILE_ROWS):
             rows = min(TILE_ROWS, length - done)
+            factor_row, is_start = 0, False
+            if per_step is not None:
+                top = first + done * direction
+                factor_row = eigenvalue_row(per_step, top, direction)
+                first_time = 0 if direction > 0 else per_step.steps - 1
+                is_start = per_step.is_adjoint and top % per_step.steps == first_time
+            system = (eigenvalues, per_step, factor_row, is_start)
+            operands = (running, gains) + system + (x, weight, out, sink, share)
             for start in range(0, width, lanes):
                 row, column = simd.opaque(first + done * direction), simd.opaque(start)
                 size = min(lanes, width - column)
-                state = load(carries, segment, column, size)
                 tile = Tile(row, rows, direction, column, size, paired - column)
                 full = Tile(row, TILE_ROWS, direction, column, lanes, paired - column)
                 # The same work three times: with constants, it is unrolled and has no branches.
                 if rows < TILE_ROWS or size < lanes:
-                    state = _advance(state, eigenvalues, x, weight, inputs, out, sink, share, tile)
+                    _advance(tile, inputs, *operands)
                 elif inputs == 1:
-                    state = _advance(state, eigenvalues, x, weight, 1, out, sink, share, full)
+                    _advance(full, 1, *operands)
                 else:
-                    state = _advance(state, eigenvalues, x, weight, inputs, out, sink, share, full)
-                store(carries, segment, column, size, state)
+                    _advance(full, inputs, *operands)
+        _copy_row(running, _STATE, carries, segment, width)
+        if gains is not None:
+            _copy_row(running, _GAIN, gains, segment, width)
     denormals.restore(mode)
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from diagres_kernels.checks import expect
 from diagres_kernels.cpu import bounds, denormals, jit, resources, simd, threads
 from diagres_kernels.cpu.resources import as_array, plain_address
-from diagres_kernels.cpu.simd import add, fma, lanes_of, load, splat, store, swap_pairs, zeros
+from diagres_kernels.cpu.simd import fma, lanes_of, load, splat, store, swap_pairs, zeros
 from diagres_kernels.cpu.tanh import tanh
 from diagres_kernels.cpu.threads import ALONE, Team, delegated, share_of
 
@@ -204,7 +204,7 @@ def _mix(model: Model, state: ndarray, row: int, column: int, size: int) -> simd
         d = fma(splat(state, row, j + 3), load(kernel, 0, origin - j - 3, size), d)
     for j in range(width - width % 4, width):
         a = fma(splat(state, row, j), load(kernel, 0, origin - j, size), a)
-    return add(add(a, b), add(c, d))
+    return (a + b) + (c + d)
 
 
 @jit.inline

@@ -10,9 +10,9 @@ from numpy import ndarray
 from torch import Tensor
 
 from diagres_kernels.checks import expect
-from diagres_kernels.cpu import bounds, denormals, fourier, jit, resources, simd, threads
+from diagres_kernels.cpu import bounds, denormals, fourier, jit, resources, simd, squares, threads
 from diagres_kernels.cpu.resources import as_array
-from diagres_kernels.cpu.simd import add, fma, lanes_of, load, splat, store, zeros
+from diagres_kernels.cpu.simd import fma, lanes_of, load, splat, store, zeros
 from diagres_kernels.cpu.tanh import tanh_of_two_rows
 from diagres_kernels.cpu.threads import Team, delegated, share_of
 
@@ -79,8 +79,8 @@ def _filter(source: ndarray, response: ndarray, target: ndarray) -> None:
         b_re, b_im = splat(response, k, 2), splat(response, k, 3)
         real = fma(a_re, re, fma(b_re, other_re, fma(b_im, other_im, zero)))
         imaginary = fma(a_re, im, fma(a_im, re, fma(b_im, other_re, zero)))
-        store(target, 2 * mirror, 0, lanes, simd.subtract(real, fma(a_im, im, zero)))
-        store(target, 2 * mirror + 1, 0, lanes, simd.subtract(imaginary, fma(b_re, other_im, zero)))
+        store(target, 2 * mirror, 0, lanes, real - fma(a_im, im, zero))
+        store(target, 2 * mirror + 1, 0, lanes, imaginary - fma(b_re, other_im, zero))
 
 
 @jit.inline
@@ -89,7 +89,7 @@ def _transpose(source: ndarray, top: int, target: ndarray, first: int) -> None:
     half = lanes_of(source) // 2
     for quarter in range(4):
         row, column = quarter // 2 * half, quarter % 2 * half
-        simd.transpose(source, top + row, column, target, first + column, row)
+        squares.transpose(source, top + row, column, target, first + column, row)
 
 
 @jit.kernel
@@ -127,7 +127,7 @@ def _mix_rows(
             _transpose(values, column, tile, 0)
             shift = load(offset, 0, column, size)
             for i in range(lanes):
-                store(tile, i, 0, lanes, add(load(tile, i, 0, lanes), shift))
+                store(tile, i, 0, lanes, load(tile, i, 0, lanes) + shift)
             for i in range(0, rows, 2):
                 simd.prefetch(out, row + i, column + lanes)
                 simd.prefetch(out, row + i + 1, column + lanes)

@@ -11,14 +11,17 @@ import torch
 from torch import Tensor
 from torch.nn import Parameter
 
+from diagres_kernels.cpu import half
+
 MAX_SPARE_BYTES = 1 << 29
 _MIN_RECYCLED_BYTES, _MAX_BYTES_BESIDE_SPARES = 1 << 17, 1 << 24
-_spare: collections.deque[np.ndarray] = collections.deque(maxlen=16)
+_spare: collections.deque[np.ndarray] = collections.deque(maxlen=64)
 _CACHE_LINE = 64
 _DTYPES = {
     getattr(torch, name): np.dtype(name)
-    for name in ("float32", "float64", "complex64", "complex128", "int64")
-}
+    for name in ("float32", "float64", "complex64", "complex128", "int64", "bool")
+} | half.BITS
+_FLOATS = {size: np.dtype(f"f{size}") for size in (2, 4, 8)}
 
 
 class _Memory(ctypes.Array[ctypes.c_char]):
@@ -73,6 +76,22 @@ def per_thread(threads: int, rows: int, width: int, dtype: np.dtype) -> np.ndarr
     return result
 
 
+def scratch(threads: int, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Uninitialised room for each thread. Rows of whole vectors then share no cache line."""
+    size = threads * math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + _CACHE_LINE, np.uint8)
+    offset = -ctypes.addressof(ctypes.c_char.from_buffer(raw)) % _CACHE_LINE  # type: ignore[arg-type]
+    return np.ndarray((threads, *shape), dtype, raw, offset)
+
+
+def new_tensor(shape: tuple[int, ...], dtype: torch.dtype) -> tuple[Tensor, np.ndarray]:
+    """`allocate`, as a tensor and as the array that a kernel takes."""
+    array = allocate(shape, _FLOATS[dtype.itemsize])
+    if dtype not in half.BITS:
+        return torch.from_numpy(array), array
+    return torch.from_numpy(array).view(dtype), array.view(half.BITS[dtype])
+
+
 def release_memory() -> None:
     """Give back the freed outputs that the CPU kernels keep for their next calls."""
     _spare.clear()
@@ -101,5 +120,8 @@ def as_array(tensor: Tensor) -> np.ndarray:
     """A contiguous view. ``Tensor.numpy`` would leave the caller's tensor unresizable for good."""
     tensor, dtype = tensor.contiguous(), _DTYPES.get(tensor.dtype)
     if dtype is None or not (address := plain_address(tensor)):
-        return tensor.detach().clone().numpy(force=True)
+        copy = tensor.detach().clone()
+        if tensor.dtype in half.BITS:
+            return copy.view(torch.int16).numpy().view(half.BITS[tensor.dtype])
+        return copy.numpy(force=True)
     return _Memory.view(tensor, address, tensor.shape, dtype)

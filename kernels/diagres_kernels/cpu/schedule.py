@@ -1,8 +1,8 @@
-"""Share one recurrence between threads.
+"""Share one recurrence between threads, and a narrow one between the lanes of a vector too.
 
-Threads take whole sequences when there are enough. Otherwise time is cut: a first pass, which
-stores nothing, finds the state at each cut. Every thread writes one contiguous range of rows, so
-no two of them fault in the same page.
+Each takes whole sequences when there are enough. Otherwise time is cut: a first pass, which stores
+nothing, finds the state at each cut. Every thread writes one contiguous range of rows, so no two of
+them fault in the same page.
 """
 
 import functools
@@ -14,124 +14,186 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from diagres_kernels.cpu import kernels
+from diagres_kernels.cpu import kernels, narrow, pieces, resources
+from diagres_kernels.cpu.simd import VECTOR_BYTES
 from diagres_kernels.cpu.threads import run
 
 ELEMENTS_PER_THREAD = 1 << 16  # below this, waking a thread costs more than it saves
 _CUTTING_COST = 16  # how many times as much work it takes for a cut in time to pay
+_EVEN_ENOUGH = 4  # with so many sequences a thread, an uneven share costs less than a cut
+_STABLE_RADIUS = 1.000001  # the unit circle, after rounding to float32
+NARROW_ROWS = 1 << 16  # fewer steps in all do not repay the narrow kernel's set-up and compilation
+
+MakeSink = Callable[[int], kernels.Sink]  # given the number of threads
 
 
 @dataclass
 class Recurrence:
-    eigenvalues: ndarray  # (width,), packed
+    eigenvalues: ndarray  # (rows, columns), packed; a single row unless `per_step` is given
     pairs: int
     x: ndarray  # (batch, time, inputs or width), contiguous
     weight: ndarray | None
     reverse: bool = False
     out: ndarray | None = None  # (batch, time, width), if the states are to be stored
+    per_step: kernels.PerStep | None = None
+
+    def __post_init__(self) -> None:
+        self.width = (self.x if self.weight is None else self.weight).shape[-1]
+        self.dtype = np.dtype(np.float64 if self.eigenvalues.itemsize == 8 else np.float32)
+        self.direction = -1 if self.reverse else 1
 
     def run(
         self,
-        make_sink: Callable[[int], kernels.Sink] | None = None,
+        make_sink: MakeSink | None = None,
         initial: ndarray | None = None,
         lengths: ndarray | None = None,
     ) -> ndarray:
         """Feed every state to a sink, made for so many threads; return the final states."""
         batch, steps, _ = self.x.shape
-        width = len(self.eigenvalues)
-        worth = batch * steps * width // ELEMENTS_PER_THREAD
-        pieces = self._pieces(max(1, min(torch.get_num_threads(), worth // _CUTTING_COST)))
-        threads = max(1, min(torch.get_num_threads(), worth))
-        carries = np.empty((batch, pieces, width), self.x.dtype)
+        worth = batch * steps * self.width // ELEMENTS_PER_THREAD
+        self._threads = max(1, min(torch.get_num_threads(), worth))
+        self._across_lanes = make_sink is None and self.is_narrow()
+        carries = np.empty((batch, self._pieces(worth), self.width), self.dtype)
         carries[:, 0] = 0 if initial is None else initial
-        if pieces > 1:
-            self._find_carries(carries, lengths, threads)
-        out = None if self.out is None else self.out.reshape(-1, width)
-        self._sweep(self._segments(lengths, pieces), carries, out, make_sink, threads)
+        if carries.shape[1] > 1 and not self._find_carries(carries, lengths):
+            carries = carries[:, :1].copy()
+        out = None if self.out is None else self.out.reshape(-1, self.width)
+        self._sweep(self._segments(lengths, carries.shape[1]), carries, None, out, make_sink)
         return np.ascontiguousarray(carries[:, -1])
 
-    def _pieces(self, threads: int) -> int:
-        """How many pieces of each sequence give all threads the same work."""
+    def is_narrow(self) -> bool:
+        """Whether the lanes of a vector are better spent on segments than on modes."""
+        batch, steps, _ = self.x.shape
+        is_long = batch * steps >= NARROW_ROWS and steps > self._lanes // 2
+        return is_long and self.weight is None and self.width < self._lanes
+
+    @property
+    def _lanes(self) -> int:
+        return VECTOR_BYTES // self.dtype.itemsize
+
+    def _pieces(self, worth: int) -> int:
+        """How many pieces of each sequence give all threads, or all lanes, the same work."""
         batch = len(self.x)
-        pieces = 1 if batch >= 4 * threads else threads // math.gcd(batch, threads)
+        threads = max(1, min(self._threads, worth // _CUTTING_COST))
+        if self._across_lanes:
+            count = max(1, self._threads * self._lanes // batch)
+        elif batch >= _EVEN_ENOUGH * threads:
+            count = 1
+        else:
+            count = threads // math.gcd(batch, threads)
         # Powers of a growing mode can overflow where the plain loop does not.
-        return pieces if pieces > 1 and self._radius < 1.000001 else 1
+        may_cut = count > 1 and (self.per_step is not None or self._radius < _STABLE_RADIUS)
+        return count if may_cut else 1
 
     @functools.cached_property
     def _radius(self) -> float:
-        return float(np.abs(self._modes(self.eigenvalues)).max())
+        return float(np.abs(pieces.as_modes(self.eigenvalues, self.pairs)).max())
 
-    def _horizon(self) -> int:
-        """The number of steps after which even the largest input has underflowed to nothing."""
-        steps, limits = self.x.shape[1], np.finfo(self.x.dtype)
-        if self.weight is None or self._radius >= 1:  # to bound a full-width x costs a whole pass
-            return steps
-        drive = float(np.abs(self.x).max()) * float(np.abs(self.weight).sum(0).max())
-        bound = 1 + 2 * drive / (1 - self._radius)
-        if not bound < float(limits.max):  # NaN and infinity are never forgotten
-            return steps
-        to_forget = math.log(limits.tiny) - math.log(bound)
-        return math.ceil(to_forget / math.log(max(self._radius, 1e-3)))
-
-    def _segments(self, lengths: ndarray | None, pieces: int) -> ndarray:
-        """Return (first row, rows) of each piece, (batch, pieces, 2), in the order of the scan."""
+    def _segments(self, lengths: ndarray | None, count: int) -> ndarray:
+        """Return (first row, rows) of each piece, (batch, count, 2), in the order of the scan."""
         batch, steps, _ = self.x.shape
-        segments = np.empty((batch, pieces, 2), np.int64)
+        segments = np.empty((batch, count, 2), np.int64)
         kernels.cut(lengths, steps, self.reverse, segments)
         return segments
 
-    def _find_carries(self, carries: ndarray, lengths: ndarray | None, threads: int) -> None:
-        """Fill in the state before each piece: ``h[end] = λ^rows · h[start] + summary``."""
-        batch, pieces, width = carries.shape
+    def _find_carries(self, carries: ndarray, lengths: ndarray | None) -> bool:
+        """Fill in the state before each piece. Return False if the sequences must stay whole."""
+        batch, count, width = carries.shape
         # The last piece needs no summary. Halving the others keeps two threads busy with one.
-        segments = self._segments(lengths, 2 * pieces)[:, :-2]
-        summaries = np.zeros((batch, segments.shape[1], width), carries.dtype)
-        recent = segments.copy(order="C")
-        recent[..., 1] = np.minimum(segments[..., 1], self._horizon())
-        recent[..., 0] += (segments[..., 1] - recent[..., 1]) * (-1 if self.reverse else 1)
-        self._sweep(recent, summaries, None, None, threads)
-        eigenvalues, state = self._modes(self.eigenvalues), self._modes(carries[:, 0])
-        with np.errstate(all="ignore"):
-            for half in range(segments.shape[1]):
-                decay = _power(eigenvalues, segments[:, half, 1:])
-                state = decay * state + self._modes(summaries[:, half])
-                if half % 2:
-                    carry = carries[:, half // 2 + 1]
-                    carry[:, : 2 * self.pairs] = state[:, : self.pairs].view(np.float64)
-                    carry[:, 2 * self.pairs :] = state[:, self.pairs :].real
+        halves = np.ascontiguousarray(self._segments(lengths, 2 * count)[:, :-2])
+        summaries = np.zeros((batch, halves.shape[1], width), self.dtype)
+        if self.per_step is None:
+            modes = pieces.as_modes(self.eigenvalues[0], self.pairs)
+            gains = pieces.power(modes, halves[..., 1])
+            self._sweep(self._remembered(halves), summaries, None, None, None)
+        else:
+            products = np.ones_like(summaries)
+            products[..., 1 : 2 * self.pairs : 2] = 0
+            self._sweep(halves, summaries, products, None, None)
+            if not np.isfinite(products).all():  # the loop may stay finite, with small states
+                return False
+            gains = pieces.as_modes(products, self.pairs)
+        pieces.join(carries, gains, summaries, self.pairs)
+        return True
 
-    def _modes(self, packed: ndarray) -> ndarray:
-        paired = np.ascontiguousarray(packed[..., : 2 * self.pairs], np.float64)
-        return np.concatenate([paired.view(np.complex128), packed[..., 2 * self.pairs :]], -1)
+    def _remembered(self, segments: ndarray) -> ndarray:
+        """The end of each segment that can still reach its last state."""
+        if self.weight is None:  # to bound a full-width x costs a whole pass
+            return segments
+        horizon = pieces.horizon(self._radius, self.x, self.weight)
+        rows = np.minimum(segments[..., 1], horizon)
+        first = segments[..., 0] + self.direction * (segments[..., 1] - rows)
+        return np.stack([first, rows], -1)
 
     def _sweep(
         self,
         segments: ndarray,
         carries: ndarray,
+        gains: ndarray | None,
         out: ndarray | None,
-        make_sink: Callable[[int], kernels.Sink] | None,
-        threads: int,
+        make_sink: MakeSink | None,
     ) -> None:
+        """Advance the carries, and any gains, through their segments, in place."""
         segments = segments.reshape(-1, 2)
-        carries, rows = carries.reshape(len(segments), -1), self.x.reshape(-1, self.x.shape[-1])
-        direction = -1 if self.reverse else 1
-        recurrence = (self.eigenvalues[None], 2 * self.pairs, rows, self.weight, direction, out)
-        threads = min(threads, len(segments))
-        sink = make_sink(threads) if make_sink else None
-        if threads == 1:
-            run(kernels.sweep, 1, segments, carries, *recurrence, sink)
+        carries = carries.reshape(-1, self.width)
+        gains = None if gains is None else gains.reshape(-1, self.width)
+        if not self._across_lanes:
+            self._sweep_modes(segments, carries, gains, out, make_sink)
             return
-        width = carries.shape[1]
-        apart = np.empty((len(carries), width + 16), carries.dtype)  # no cache line for two threads
-        apart[:, :width] = carries
-        run(kernels.sweep, threads, segments, apart, *recurrence, sink)
-        carries[:] = apart[:, :width]
+        # The lanes take whole squares of equal segments. The odd steps come first, and so does an
+        # adjoint's first step, which has no eigenvalue to read.
+        side = self._lanes // 2
+        reserved = self.per_step is not None and self.per_step.is_adjoint
+        common = max(0, int(segments[:, 1].min()) - reserved) // side * side
+        heads = segments - (0, common)
+        if heads[:, 1].any():
+            self._sweep_modes(heads, carries, gains, out, None)
+        if common:
+            first_rows = heads[:, 0] + self.direction * heads[:, 1]
+            self._sweep_lanes(first_rows, common, carries, gains, out)
 
+    def _sweep_modes(
+        self,
+        segments: ndarray,
+        carries: ndarray,
+        gains: ndarray | None,
+        out: ndarray | None,
+        make_sink: MakeSink | None,
+    ) -> None:
+        threads = min(self._threads, len(segments))
+        rows = self.x.reshape(-1, self.x.shape[-1])
+        system = (self.eigenvalues, self.per_step, 2 * self.pairs, rows, self.weight)
+        sink = make_sink(threads) if make_sink else None
+        whole_vectors = -(-self.width // self._lanes) * self._lanes
+        scratch = resources.scratch(threads, (2, whole_vectors), self.dtype)
+        run(
+            kernels.sweep,
+            threads,
+            segments,
+            carries,
+            gains,
+            *system,
+            self.direction,
+            out,
+            sink,
+            scratch,
+        )
 
-def _power(base: ndarray, exponents: ndarray) -> ndarray:
-    """Repeated squaring, which unlike ``**`` is exact for 0, ±1 and ±i."""
-    result = np.ones((len(exponents), len(base)), base.dtype)
-    for bit in range(int(exponents.max()).bit_length()):
-        np.multiply(result, base, out=result, where=(exponents >> bit & 1).astype(bool))
-        base = base * base
-    return result
+    def _sweep_lanes(
+        self,
+        first_rows: ndarray,
+        length: int,
+        carries: ndarray,
+        gains: ndarray | None,
+        out: ndarray | None,
+    ) -> None:
+        lanes = self._lanes
+        threads = min(self._threads, -(-len(first_rows) // lanes))
+        block = narrow.block_steps(self.width, lanes)
+        buffers = resources.scratch(
+            threads, (narrow.BUFFERS, block * self.width, lanes), self.dtype
+        )
+        starts = resources.scratch(threads, (2, lanes), np.dtype(np.int64))
+        system = (self.eigenvalues, self.per_step, 2 * self.pairs, self.x.reshape(-1, self.width))
+        work = (first_rows, length, carries, gains, *system, self.direction, out)
+        run(narrow.sweep, threads, *work, block, buffers, starts)

@@ -4,13 +4,17 @@ The auto-vectoriser will not keep a recurrence in registers, nor swap neighbouri
 few intrinsics emit generic LLVM vector code, which LLVM lowers to whatever the CPU has.
 """
 
+import operator
+from collections.abc import Callable
+
 import torch
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.datamodel import DataModelManager
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from diagres_kernels.cpu import half
 from diagres_kernels.cpu.codegen import (
     INT32,
     INT64,
@@ -27,6 +31,7 @@ from diagres_kernels.cpu.codegen import (
     first_lanes,
     indices,
     repeat,
+    store_first,
     suffix,
 )
 
@@ -35,8 +40,8 @@ VECTOR_BYTES = 128 if torch.backends.cpu.get_cpu_capability() == "AVX512" else 6
 
 
 class Vector(types.Type):
-    def __init__(self, dtype: types.Float) -> None:
-        self.dtype = dtype
+    def __init__(self, stored: types.Number) -> None:
+        self.dtype = dtype = half.working_type(stored)
         self.lanes = 8 * VECTOR_BYTES // dtype.bitwidth
         super().__init__(f"Vector({dtype})")
 
@@ -46,6 +51,35 @@ class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: DataModelManager, vector: Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
+
+
+def _define_operator(operation: Callable[..., object], instruction: str) -> None:
+    """Let an arithmetic operator take two vectors, or a vector and a number."""
+
+    @type_callable(operation)
+    def result_type(typing: Typing) -> Callable[..., Vector | None]:
+        return lambda a, b: next((kind for kind in (a, b) if isinstance(kind, Vector)), None)
+
+    def generate(
+        context: Context, builder: Builder, signature: Signature, args: Values
+    ) -> ir.Value:
+        vector, operands = signature.return_type, []
+        for kind, value in zip(signature.args, args, strict=True):
+            if not isinstance(kind, Vector):
+                value = repeat(
+                    builder, context.cast(builder, value, kind, vector.dtype), vector.lanes
+                )
+            operands.append(value)
+        return getattr(builder, instruction)(*operands)
+
+    for kinds in [(Vector, Vector), (Vector, types.Number), (types.Number, Vector)]:
+        lower_builtin(operation, *kinds)(generate)
+
+
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")
 
 
 @intrinsic
@@ -61,8 +95,9 @@ def load(
     def generate(
         context: Context, builder: Builder, signature: Signature, args: Values
     ) -> ir.Value:
-        vector = context.get_value_type(signature.return_type)
-        address = builder.bitcast(address_of(context, builder, array, args), vector.as_pointer())
+        start = address_of(context, builder, array, args)
+        vector = ir.VectorType(start.type.pointee, signature.return_type.lanes)
+        address = builder.bitcast(start, vector.as_pointer())
         result = cgutils.alloca_once(builder, vector)
         is_full = builder.icmp_signed("==", args[3], INT64(vector.count))
         with builder.if_else(is_full, likely=True) as (full, partial):
@@ -70,12 +105,29 @@ def load(
                 builder.store(builder.load(address, align=1), result)
             with partial:
                 mask = first_lanes(builder, args[3], vector.count)
-                name = f"llvm.masked.load.{suffix(vector)}.p0{suffix(vector)}"
-                value = call(builder, name, vector, address, INT32(1), mask, vector(None))
+                if isinstance(array.dtype, types.Integer):
+                    address = _readable(context, builder, array, args, address)
+                    value = builder.select(mask, builder.load(address, align=1), vector(None))
+                else:
+                    name = f"llvm.masked.load.{suffix(vector)}.p0{suffix(vector)}"
+                    value = call(builder, name, vector, address, INT32(1), mask, vector(None))
                 builder.store(value, result)
-        return builder.load(result)
+        return half.widen(builder, builder.load(result), array.dtype)
 
     return Vector(array.dtype)(array, types.int64, types.int64, types.int64), generate
+
+
+def _readable(
+    context: Context, builder: Builder, kind: types.Array, args: Values, address: ir.Value
+) -> ir.Value:
+    """AVX2 has no masked load for 16 bits, so read a whole vector, or near the end a copy."""
+    array = context.make_array(kind)(context, builder, args[0])
+    end = builder.bitcast(builder.gep(array.data, [array.nitems]), address.type)
+    overruns = builder.icmp_unsigned(">", builder.gep(address, [INT64(1)]), end)
+    copy = cgutils.alloca_once(builder, address.type.pointee)
+    with builder.if_then(overruns, likely=False):
+        cgutils.raw_memcpy(builder, copy, address, args[3], kind.dtype.bitwidth // 8)
+    return builder.select(overruns, copy, address)
 
 
 @intrinsic
@@ -104,16 +156,14 @@ def store(
     """Write the first ``count`` lanes to ``array[row, column : column + count]``."""
 
     def generate(context: Context, builder: Builder, signature: Signature, args: Values) -> None:
-        vector = args[4].type
-        address = builder.bitcast(address_of(context, builder, array, args), vector.as_pointer())
-        is_full = builder.icmp_signed("==", args[3], INT64(vector.count))
+        stored = half.narrow(builder, args[4], array.dtype)
+        start = address_of(context, builder, array, args)
+        is_full = builder.icmp_signed("==", args[3], INT64(value.lanes))
         with builder.if_else(is_full, likely=True) as (full, partial):
             with full:
-                builder.store(args[4], address, align=1)
+                builder.store(stored, builder.bitcast(start, stored.type.as_pointer()), align=1)
             with partial:
-                mask = first_lanes(builder, args[3], vector.count)
-                name = f"llvm.masked.store.{suffix(vector)}.p0{suffix(vector)}"
-                call(builder, name, ir.VoidType(), args[4], address, INT32(1), mask)
+                store_first(builder, stored, start, args[3])
 
     return types.void(array, types.int64, types.int64, types.int64, value), generate
 
@@ -129,7 +179,7 @@ def prefetch(
 
     def generate(context: Context, builder: Builder, signature: Signature, args: Values) -> None:
         address = builder.bitcast(address_of(context, builder, array, args), cgutils.voidptr_t)
-        for line in range(0, VECTOR_BYTES, 64):
+        for line in range(0, Vector(array.dtype).lanes * array.dtype.bitwidth // 8, 64):
             target = builder.gep(address, [INT64(line)])
             for_reading_into_level_2 = map(INT32, (0, 2, 1))
             call(builder, "llvm.prefetch.p0i8", ir.VoidType(), target, *for_reading_into_level_2)
@@ -165,7 +215,7 @@ def on_stack(typing: Typing, array: types.Array, count: types.Integer) -> Loweri
         shape = [INT64(count.literal_value), INT64(vector.count)]
         return array_over(context, builder, signature.return_type, room, shape)
 
-    return types.Array(array.dtype, 2, "C")(array, count), generate
+    return types.Array(Vector(array.dtype).dtype, 2, "C")(array, count), generate
 
 
 @intrinsic
@@ -202,9 +252,36 @@ def splat(
         context: Context, builder: Builder, signature: Signature, args: Values
     ) -> ir.Value:
         scalar = builder.load(address_of(context, builder, array, args))
-        return repeat(builder, scalar, signature.return_type.lanes)
+        return half.widen(
+            builder, repeat(builder, scalar, signature.return_type.lanes), array.dtype
+        )
 
     return Vector(array.dtype)(array, types.int64, types.int64), generate
+
+
+@intrinsic
+def element(
+    typing: Typing, array: types.Array, row: types.Integer, column: types.Integer
+) -> Lowering:
+    """``array[row, column]``, widened if it is in half precision."""
+
+    def generate(
+        context: Context, builder: Builder, signature: Signature, args: Values
+    ) -> ir.Value:
+        scalar = builder.load(address_of(context, builder, array, args))
+        wide = half.widen(builder, repeat(builder, scalar, 1), array.dtype)
+        return builder.extract_element(wide, INT32(0))
+
+    return half.working_type(array.dtype)(array, types.int64, types.int64), generate
+
+
+@intrinsic
+def alternate(typing: Typing, even: Vector, odd: Vector) -> Lowering:
+    """The even lanes of one vector, and the odd lanes of another."""
+    order = [lane + lane % 2 * even.lanes for lane in range(even.lanes)]
+    return even(even, odd), lambda _, builder, __, args: builder.shuffle_vector(
+        *args, indices(order)
+    )
 
 
 @intrinsic
@@ -214,13 +291,8 @@ def fma(typing: Typing, a: Vector, b: Vector, c: Vector) -> Lowering:
 
 
 @intrinsic
-def add(typing: Typing, a: Vector, b: Vector) -> Lowering:
-    return a(a, b), lambda _, builder, __, args: builder.fadd(*args)
-
-
-@intrinsic
-def subtract(typing: Typing, a: Vector, b: Vector) -> Lowering:
-    return a(a, b), lambda _, builder, __, args: builder.fsub(*args)
+def negate(typing: Typing, value: Vector) -> Lowering:
+    return value(value), lambda _, builder, __, args: builder.fneg(args[0])
 
 
 @intrinsic
@@ -244,9 +316,9 @@ def total(typing: Typing, value: Vector) -> Lowering:
         context: Context, builder: Builder, signature: Signature, args: Values
     ) -> ir.Value:
         vector = args[0]
-        while (half := vector.type.count // 2) >= 1:
-            low = builder.shuffle_vector(vector, vector, indices(range(half)))
-            high = builder.shuffle_vector(vector, vector, indices(range(half, 2 * half)))
+        while (size := vector.type.count // 2) >= 1:
+            low = builder.shuffle_vector(vector, vector, indices(range(size)))
+            high = builder.shuffle_vector(vector, vector, indices(range(size, 2 * size)))
             vector = builder.fadd(low, high)
         return builder.extract_element(vector, INT32(0))
 
@@ -287,38 +359,3 @@ def factors(typing: Typing, packed: Vector, paired: types.Integer) -> Lowering:
         return context.make_tuple(builder, signature.return_type, parts)
 
     return types.UniTuple(packed, 2)(packed, types.int64), generate
-
-
-@intrinsic
-def transpose(
-    typing: Typing,
-    source: types.Array,
-    row: types.Integer,
-    column: types.Integer,
-    target: types.Array,
-    target_row: types.Integer,
-    target_column: types.Integer,
-) -> Lowering:
-    """Copy a square whose side is half a vector, which fits in the registers, and transpose it."""
-    side = Vector(source.dtype).lanes // 2
-
-    def generate(context: Context, builder: Builder, signature: Signature, args: Values) -> None:
-        def address(array: int, i: int) -> ir.Value:
-            where = [args[array], builder.add(args[array + 1], INT64(i)), args[array + 2]]
-            start = address_of(context, builder, signature.args[array], where)
-            half = ir.VectorType(context.get_value_type(source.dtype), side)
-            return builder.bitcast(start, half.as_pointer())
-
-        rows = [builder.load(address(0, i), align=1) for i in range(side)]
-        zipped = [lane // 2 + lane % 2 * side for lane in range(2 * side)]
-        for _ in range(side.bit_length() - 1):  # each perfect shuffle moves one bit of the index
-            rows = [
-                builder.shuffle_vector(rows[i], rows[i + side // 2], indices(order))
-                for i in range(side // 2)
-                for order in (zipped[:side], zipped[side:])
-            ]
-        for i, values in enumerate(rows):
-            builder.store(values, address(3, i), align=1)
-
-    place = (types.int64, types.int64)
-    return types.void(source, *place, target, *place), generate

@@ -52,20 +52,26 @@ def tanh_of_two_rows(typing: Typing, tile: types.Array, first: types.Integer) ->
 
 def _emit_tanh(builder: Builder, x: ir.Value, dtype: types.Float) -> ir.Value:
     """``e / (e + 2)`` with ``e = expm1(2x)``, which cancels nowhere. NaN stays NaN."""
-    for comparison, bound in ((">", _SATURATED), ("<", -_SATURATED)):
-        limit = constant(x, bound)
-        x = builder.select(builder.fcmp_ordered(comparison, x, limit), limit, x)
-    e = _expm1(builder, builder.fadd(x, x), dtype.bitwidth)
+    x = emit_clamp(builder, x, _SATURATED)
+    e = emit_expm1(builder, builder.fadd(x, x), dtype.bitwidth)
     return builder.fdiv(e, builder.fadd(e, constant(x, 2.0)))
 
 
-def _expm1(builder: Builder, y: ir.Value, bits: int) -> ir.Value:
+def emit_clamp(builder: Builder, x: ir.Value, bound: float) -> ir.Value:
+    """Clip to ``±bound``. NaN stays NaN."""
+    for comparison, value in ((">", bound), ("<", -bound)):
+        limit = constant(x, value)
+        x = builder.select(builder.fcmp_ordered(comparison, x, limit), limit, x)
+    return x
+
+
+def emit_expm1(builder: Builder, y: ir.Value, bits: int) -> ir.Value:
     """With ``y = n·ln(2) + r``, this is ``2ⁿ·expm1(r) + (2ⁿ - 1)``."""
     info = np.finfo(f"float{bits}")
     # Adding this rounds to an integer, and leaves the exponent of 2ⁿ in the lowest bits.
     rounder = constant(y, 1.5 * 2.0**info.nmant + info.maxexp - 1)
     shifted = emit_fma(builder, y, constant(y, 1 / math.log(2)), rounder)
-    # The rounding of ln(2) counts n times, but tanh flattens faster than that.
+    # The rounding of ln(2) counts n times, but is a small fraction of one rounding of y.
     r = emit_fma(builder, builder.fsub(shifted, rounder), constant(y, -math.log(2)), y)
 
     series = constant(y, 1 / math.factorial(_TAYLOR_TERMS[bits]))

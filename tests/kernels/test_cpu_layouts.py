@@ -1,0 +1,110 @@
+"""The CPU's paths for narrow widths and half precision, and the checks before its kernels."""
+
+import pytest
+import scipy.signal
+import torch
+
+import diagres
+from diagres_kernels import cpu, reference
+from diagres_kernels.cpu import narrow, schedule
+from tests.helpers import assert_near
+from tests.ops.test_per_step import problem
+from tests.ops.test_scan import TOLERANCE, check_scan
+
+
+@pytest.fixture
+def narrow_calls(monkeypatch):
+    """Send small cases to the narrow kernel, in several blocks on two threads; list its calls."""
+    sweep, calls = narrow.sweep, []
+    monkeypatch.setattr(narrow, "sweep", lambda *args: (calls.append(args), sweep(*args)))
+    monkeypatch.setattr(narrow, "BLOCK_NUMBERS", 1)
+    monkeypatch.setattr(schedule, "NARROW_ROWS", 1)
+    monkeypatch.setattr(schedule, "ELEMENTS_PER_THREAD", 1)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    return calls
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
+@pytest.mark.parametrize(
+    ("shape", "eigenvalue_shape"),
+    [
+        ((1, 2309, 1), (1, 2309, 1)),
+        ((1, 2309, 3), (3,)),
+        ((3, 811, 3), (811, 1)),
+        ((5, 420, 7), (5, 1, 7)),
+        ((70, 48, 2), (70, 48, 2)),
+    ],
+)
+def test_narrow_states_and_gradients(shape, eigenvalue_shape, dtype, reverse, narrow_calls):
+    check_scan(
+        problem(shape, dtype, "cpu", eigenvalue_shape), "cpu", reverse, TOLERANCE[torch.float32]
+    )
+    assert narrow_calls
+
+
+def test_narrow_double_precision_and_slow_modes_match_scipy(narrow_calls):
+    x = torch.randn(50_000, 1, dtype=torch.float64)
+    for dtype, tolerance in [(torch.float64, 1e-12), (torch.float32, 1e-5)]:
+        value = torch.tensor([0.99999], dtype=dtype)
+        expected = scipy.signal.lfilter([1], [1, -value.item()], x.to(dtype).double(), axis=0)
+        assert_near(diagres.scan(value, x.to(dtype)), expected, tolerance)
+
+
+def test_whole_narrow_sequences_give_the_wide_kernels_bits(narrow_calls, monkeypatch):
+    leaves = [t.detach() for t in problem((70, 50, 3), torch.complex64)]
+    found = diagres.scan(*leaves)
+    monkeypatch.setattr(schedule, "NARROW_ROWS", 10**9)
+    assert torch.equal(found, diagres.scan(*leaves))
+    assert len(narrow_calls) == 1
+
+
+@pytest.mark.parametrize("width", [1, 40])
+def test_a_product_that_overflows_does_not_spoil_a_finite_scan(width, narrow_calls):
+    x = torch.zeros(6000, width)
+    x[-2] = 1
+    assert diagres.scan(torch.full_like(x, 1e3), x).sum() == 1001 * width
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+@pytest.mark.parametrize("width", [3, 45])
+@pytest.mark.parametrize("is_fixed", [False, True])
+def test_half_precision_is_float32_rounded_once(dtype, width, is_fixed, narrow_calls):
+    shape = (70, 37, width)
+    eigenvalues, x, _ = problem(shape, torch.float32, "cpu", (width,) if is_fixed else shape)
+    eigenvalues, x = (t.detach().to(dtype) for t in (eigenvalues, x))
+    x[1, 30, 0], x[2, 30, 1], x[3, 30:, 2] = torch.nan, -torch.inf, torch.finfo(dtype).max
+    expected = diagres.scan(eigenvalues.float(), x.float()).to(dtype)
+    found = diagres.scan(eigenvalues, x)
+    torch.testing.assert_close(found, expected, rtol=0, atol=0, equal_nan=True)
+    assert_near(found[0], reference.scan(eigenvalues.double(), x.double())[0], 1e-2)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"weight": torch.ones(1, 2)}, r"input_weight must have shape \(1, 8\), got \(1, 2\)"),
+        ({"weight": torch.ones(1, 8).double()}, "input_weight must be torch.float32"),
+        ({"initial": torch.ones(1, 8)}, "initial must have shape"),
+        ({"lengths": torch.tensor([5, 6])}, "lengths must lie between"),
+        ({"lengths": torch.tensor([5])}, "lengths must have shape"),
+        ({"pairs": 5}, "cannot hold 5 conjugate pairs"),
+        ({"readout": torch.ones(3, 1)}, "readout.weight must have shape"),
+    ],
+)
+def test_no_kernel_is_pointed_past_a_tensor(changes, message):
+    operands = {"eigenvalues": torch.ones(8), "x": torch.ones(2, 5, 1), "weight": torch.ones(1, 8)}
+    operands |= {"initial": torch.ones(2, 8), "pairs": 1, "lengths": torch.tensor([5, 5])}
+    with pytest.raises((ValueError, TypeError), match=message):
+        cpu.read_out(**operands | {"readout": torch.ones(8, 1)} | changes)
+
+
+@pytest.mark.parametrize("name", ["input_weight", "bias", "eigenvalues"])
+def test_a_replaced_parameter_is_an_error_in_every_call(name):
+    reservoir = diagres.DiagonalReservoir(1, 64, bias=True)
+    parameter = getattr(reservoir, name)
+    parameter.data = parameter[..., :8].clone()
+    with pytest.raises(ValueError, match=name):
+        reservoir.step(torch.ones(1))
+    with pytest.raises(ValueError, match=name):
+        reservoir(torch.ones(10, 1))
