@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from diagres._arrays import is_pandas, real_tensor
+from diagres._precision import converted
 from diagres._types import Data
 from diagres._warnings import DataWarning, warn
 from diagres.data._reader.times import calendar, dates
@@ -162,7 +163,7 @@ def _gives_time(name: str, index: "Index") -> bool:
 
 def _checked_values(name: str, item: object) -> Tensor:
     """A float64 copy, (time,), without the NaN that stand before a series which starts late."""
-    values = real_tensor(name, item).detach().to("cpu", torch.float64, copy=True)
+    values = converted(real_tensor(name, item).detach(), "cpu", torch.float64, copy=True)
     if values.shape[1:] == (1,):
         values = values[:, 0]
     if values.ndim != 1:

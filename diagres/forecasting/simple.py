@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from diagres import _checks
+from diagres._precision import converted
 from diagres._warnings import DivergenceWarning, warn
 from diagres.forecasting._display import write_rows
 from diagres.forecasting._members.closed_loop import RADII, ClosedLoop, is_near_range
@@ -54,7 +55,7 @@ def forecast(
     size = torch.float64.itemsize * horizon
     _checks.fits_in_memory("the forecast", size, "lower the horizon", copies=_WORKING_COPIES)
 
-    values = series.detach().to("cpu", torch.float64)
+    values = converted(series.detach(), "cpu", torch.float64)
     fifth = len(values) // 5
     reach = min(horizon, max(1, fifth * 5 // 6))  # leaves a sixth of the part for the origins
     designs = _designs(ClosedLoop(horizon, units, features, seed))
