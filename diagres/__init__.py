@@ -14,11 +14,10 @@ from diagres._warnings import (
     StatisticsWarning,
 )
 from diagres.forecasting import Forecaster
+from diagres.layers import GatedRNN, ReservoirLayer, ReservoirRNN
 from diagres.models import (
     ESN,
     MultiScaleFeatures,
-    ReservoirLayer,
-    ReservoirRNN,
     SequenceClassifier,
     from_reservoirpy,
 )
@@ -45,6 +44,7 @@ __all__ = [
     "DiagresWarning",
     "DivergenceWarning",
     "Forecaster",
+    "GatedRNN",
     "MultiScaleFeatures",
     "NotFittedError",
     "PrecisionWarning",

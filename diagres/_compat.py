@@ -4,8 +4,11 @@ import sys
 from types import ModuleType
 
 from diagres._released import Contents, fitting, forecasting, reader
+from diagres.layers import reservoir_layer, reservoir_rnn
 
 MOVED_MODULES: dict[str, Contents] = {
+    "diagres.models.layer": reservoir_layer,
+    "diagres.models.rnn": reservoir_rnn,
     **fitting.MODULES,
     **forecasting.MODULES,
     **reader.MODULES,

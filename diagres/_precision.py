@@ -18,8 +18,12 @@ _NOTHING = contextlib.nullcontext()
 _MATMULS = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
 
 
+def is_autocast(device: torch.device) -> bool:
+    return device.type != "meta" and torch.is_autocast_enabled(device.type)
+
+
 def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[object]:
-    if device.type == "meta" or not torch.is_autocast_enabled(device.type):
+    if not is_autocast(device):
         return _NOTHING
     return torch.autocast(device.type, enabled=False)
 

@@ -12,7 +12,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from diagres import baselines, features, models, readouts, reservoirs
+from diagres import baselines, features, layers, models, readouts, reservoirs
 from diagres._checks import REAL_DTYPES
 from diagres._files import write_atomically
 from diagres._modules import Device
@@ -26,8 +26,9 @@ Config = dict[str, Any]  # as in JSON
 Model: TypeAlias = (
     models.ESN
     | models.MultiScaleFeatures
-    | models.ReservoirLayer
-    | models.ReservoirRNN
+    | layers.GatedRNN
+    | layers.ReservoirLayer
+    | layers.ReservoirRNN
     | models.SequenceClassifier
     | Forecaster
     | readouts.Ridge
@@ -41,8 +42,9 @@ _CLASSES: dict[str, type[nn.Module]] = {
     for cls in [
         models.ESN,
         models.MultiScaleFeatures,
-        models.ReservoirLayer,
-        models.ReservoirRNN,
+        layers.GatedRNN,
+        layers.ReservoirLayer,
+        layers.ReservoirRNN,
         models.SequenceClassifier,
         Forecaster,
         readouts.Ridge,

@@ -1,127 +1,95 @@
-"""`ReservoirRNN` beside `nn.GRU` and `nn.LSTM`, all trained by the same code.
+"""The speed and memory of the recurrent layers beside `nn.GRU` and `nn.LSTM`, on two threads.
 
-python -m benchmarks.cpu.rnn [step mnist1d adding] [--models ReservoirRNN GRU] [--threads 2]
+python -m benchmarks.cpu.rnn [training single_step packed] [--shape BATCH TIME WIDTH LAYERS]
 """
 
 import argparse
 import functools
-import statistics
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.rnn import PackedSequence, pack_sequence
 
 import diagres
-from benchmarks.timing import compare, hardware
+from benchmarks.timing import Work, compare, hardware, report
 
-MODELS: dict[str, type[nn.Module]] = {
-    "ReservoirRNN": diagres.ReservoirRNN,
-    "GRU": nn.GRU,
-    "LSTM": nn.LSTM,
-}
-ADDING_STEPS, ADDING_SECONDS = 2000, 60
+OURS = {"GatedRNN": diagres.GatedRNN, "ReservoirRNN": diagres.ReservoirRNN}
+MODELS: dict[str, Callable[..., nn.Module]] = {**OURS, "GRU": nn.GRU, "LSTM": nn.LSTM}
 
-
-class Network(nn.Module):
-    def __init__(self, name: str, inputs: int, width: int, layers: int, outputs: int) -> None:
-        super().__init__()
-        self.rnn = MODELS[name](inputs, width, layers, batch_first=True)
-        self.head = nn.Linear(width, outputs)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.head(self.rnn(x)[0][:, -1])
+Shapes = dict[tuple[int, ...], float | None]
+# (batch, time, width, layers), and how many times the GRU's speed each should reach.
+SHAPES: Shapes = {(32, 784, 128, 1): 6, (64, 20, 64, 1): 2, (20, 35, 200, 2): 2}
 
 
-def train(network: Network, losses: Iterator[tuple[float, Tensor]]) -> int:
-    """AdamW with clipping, and a rate that rises to 0.01 and falls as the progress goes to 1."""
-    optimizer, updates = torch.optim.AdamW(network.parameters(), fused=True), 0
-    for progress, loss in losses:
-        optimizer.param_groups[0]["lr"] = 0.01 * min(progress / 0.3 + 0.04, (1 - progress) / 0.7)
-        optimizer.zero_grad()
-        loss.backward()
-        nn.utils.clip_grad_norm_(network.parameters(), 1.0)
-        optimizer.step()
-        updates += 1
-    return updates
-
-
-def step(names: list[str]) -> None:
+def training(shapes: Shapes) -> None:
     """Every step has a loss, since a fading gradient would slow the others with denormals."""
-    x = torch.randn(32, 784, 128)
 
-    def update(rnn: nn.Module, optimizer: torch.optim.Optimizer) -> None:
+    def update(rnn: nn.Module, optimizer: torch.optim.Optimizer, x: Tensor) -> None:
         optimizer.zero_grad()
         rnn(x)[0].square().mean().backward()
         optimizer.step()
 
-    works = {}
-    for name in names:
-        rnn = MODELS[name](128, 128, batch_first=True)
-        works[name] = functools.partial(update, rnn, torch.optim.AdamW(rnn.parameters()))
-    for name, seconds in compare(works, rounds=5).items():
-        print(f"| Training step at (32, 784, 128) | {name} | {1e3 * seconds:.0f} ms |")
+    for shape, target in shapes.items():
+        batch, steps, width, layers = shape
+        x = torch.randn(batch, steps, width)
+        works: dict[str, Work] = {}
+        for name, build in MODELS.items():
+            rnn = build(width, width, layers, batch_first=True)
+            works[name] = functools.partial(update, rnn, torch.optim.AdamW(rnn.parameters()), x)
+        times = compare(works)
+        for name in OURS:
+            report(f"{name}, training {shape}", times[name], "GRU", times["GRU"], target)
+            report(f"{name}, training {shape}", times[name], "LSTM", times["LSTM"], 1)
 
 
-def mnist1d(names: list[str]) -> None:
-    from mnist1d.data import make_dataset
-
-    made = make_dataset()
-    x, test_x = (torch.from_numpy(made[key]).float()[..., None] for key in ("x", "x_test"))
-    y, test_y = (torch.from_numpy(made[key]) for key in ("y", "y_test"))
-
-    def accuracy(name: str, seed: int) -> float:
-        torch.manual_seed(seed)
-        network = Network(name, 1, 64, 2, 10)
-        batches = [rows for _ in range(25) for rows in torch.randperm(len(x)).split(100)]
-        losses = (nn.functional.cross_entropy(network(x[rows]), y[rows]) for rows in batches)
-        train(network, ((i / len(batches), loss) for i, loss in enumerate(losses)))
-        with torch.no_grad():
-            return 100 * (network(test_x).argmax(1) == test_y).double().mean().item()
-
-    for name in names:
-        scores = [accuracy(name, seed) for seed in range(3)]
-        size = sum(p.numel() for p in Network(name, 1, 64, 2, 10).parameters())
-        each = ", ".join(f"{score:.1f}" for score in scores)
-        print(
-            f"| MNIST-1D | {name}, {size:,} parameters | {statistics.mean(scores):.1f}% ({each}) |"
-        )
+def single_step(_: Shapes) -> None:
+    x = torch.randn(1, 1, 128)
+    with torch.no_grad():
+        rnns = {name: build(128, 128, 2) for name, build in MODELS.items()}
+        times = compare({name: functools.partial(rnn, x, rnn(x)[1]) for name, rnn in rnns.items()})
+    for name in OURS:
+        for peer, target in [("GRU", 1.5), ("LSTM", None)]:
+            report(f"{name}, one step", times[name], peer, times[peer], target, at_most=True)
 
 
-def adding_loss(network: Callable[[Tensor], Tensor], batch: int) -> Tensor:
-    """Add the two values that are marked, one in each half. Guessing 1 gives 0.167."""
-    values, half = torch.rand(batch, ADDING_STEPS), ADDING_STEPS // 2
-    places = torch.randint(half, (batch, 2)) + torch.tensor([0, half])
-    marks = torch.zeros_like(values).scatter_(1, places, 1)
-    found = network(torch.stack([values, marks], -1))[:, 0]
-    return nn.functional.mse_loss(found, (values * marks).sum(1))
+def packed(_: Shapes) -> None:
+    """One sequence of 1000 steps and 127 of ten, which padding would make 56 times as many."""
+
+    def both_passes(rnn: nn.Module) -> None:
+        rnn(x)[0].data.square().mean().backward()
+
+    x = pack_sequence([torch.randn(steps, 64) for steps in [1000] + [10] * 127])
+    rnns = {name: MODELS[name](64, 64) for name in [*OURS, "GRU"]}
+    times = compare({name: functools.partial(both_passes, rnn) for name, rnn in rnns.items()})
+    for name in OURS:
+        report(f"{name}, packed", times[name], "GRU", times["GRU"], 1)
+        ours, theirs = (_saved_bytes(rnns[key], x) / 1e6 for key in (name, "GRU"))
+        sizes = f"{ours:.1f} MB | GRU | {theirs:.1f} MB | {ours / theirs:.2f}× the memory"
+        print(f"| {name}, packed, kept for the backward pass | {sizes} | ≤ 1.5× |")
 
 
-def adding(names: list[str]) -> None:
-    def losses(network: Network) -> Iterator[tuple[float, Tensor]]:
-        start = time.perf_counter()
-        while (progress := (time.perf_counter() - start) / ADDING_SECONDS) < 1:
-            yield progress, adding_loss(network, 16)
+def _saved_bytes(rnn: nn.Module, x: PackedSequence) -> int:
+    storages = {}
 
-    for name in names:
-        torch.manual_seed(0)
-        network = Network(name, 2, 16, 1, 1)
-        adding_loss(network, 1).backward()  # compiles
-        updates = train(network, losses(network))
-        with torch.no_grad():
-            error = adding_loss(network, 500)
-        print(f"| Adding, {ADDING_SECONDS} s | {name}, {updates} updates | MSE {error:.4f} |")
+    def note(tensor: Tensor) -> Tensor:
+        storages[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+        return tensor
+
+    with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+        rnn(x)
+    return sum(storages.values())
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (step, mnist1d, adding)}
+    sections = {section.__name__: section for section in (training, single_step, packed)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("sections", nargs="*", default=list(sections))
-    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
-    parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("--shape", nargs=4, type=int, action="append")
     options = parser.parse_args()
-    torch.set_flush_denormal(True)  # the gated networks' best setting
-    torch.set_num_threads(options.threads)
-    print(hardware(), "\n\n| Task | Model | Result |\n|---|---|---|")
+    torch.set_flush_denormal(True)  # the best setting for torch's own layers
+    torch.set_num_threads(2)
+    torch.manual_seed(0)
+    print(hardware(), "\n\n| Work | ms | Beside | ms | Ratio | Target |\n|---|--:|---|--:|---|---|")
     for section in options.sections:
-        sections[section](options.models)
+        sections[section](dict.fromkeys(map(tuple, options.shape)) if options.shape else SHAPES)

@@ -9,6 +9,7 @@ from torch import Tensor
 from diagres import _checks
 from diagres._modules import Device, KeepsPrecision, must_call_forward, placed, to_float64
 from diagres._types import Array, Settings
+from diagres.ops import _elapsed
 from diagres.ops.lengths import Lengths, checked_lengths, valid_steps
 from diagres.ops.stepping import over_time
 from diagres_kernels.layout import last_valid
@@ -48,7 +49,12 @@ class Reservoir(KeepsPrecision):
         return self._example().device
 
     def forward(
-        self, inputs: Tensor, state: Tensor | None = None, lengths: Lengths | None = None
+        self,
+        inputs: Tensor,
+        state: Tensor | None = None,
+        lengths: Lengths | None = None,
+        *,
+        elapsed: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
         """Run over a sequence.
 
@@ -56,16 +62,21 @@ class Reservoir(KeepsPrecision):
             inputs: (batch, time, input_size) or (time, input_size).
             state: (batch, state_size) or (state_size,); zero by default.
             lengths: (batch,). Padding is ignored, and its states are zero.
+            elapsed: (batch, time) or (time,), for a `DiagonalReservoir` alone: the steps since the
+                sample before, for which each input is held. They may be fractional, or zero.
 
         Returns:
             The states, (batch, time, hidden_size), and the state after each sequence's last step.
         """
         self._check_sequence("inputs", inputs, self.input_size)
         state = self._starting_state(state, (*inputs.shape[:-2], self.state_size))
+        if elapsed is not None:
+            _elapsed.check_form(elapsed, inputs)
         if inputs.ndim == 2:
-            states, final = self._forward(inputs[None], state[None], lengths)
+            gaps = None if elapsed is None else elapsed[None]
+            states, final = self._forward(inputs[None], state[None], lengths, gaps)
             return states[0], final[0]
-        return self._forward(inputs, state, lengths)
+        return self._forward(inputs, state, lengths, elapsed)
 
     def step(self, input_t: Tensor, state: Tensor | None = None) -> Tensor:
         """Advance by one input, (batch, input_size) or (input_size,); return the new state.
@@ -108,6 +119,10 @@ class Reservoir(KeepsPrecision):
 
         return over_time(step, state, inputs)[0]
 
+    def _run_held(self, inputs: Tensor, state: Tensor, elapsed: Tensor) -> Tensor:
+        """`_run`, with each input held for its ``elapsed`` steps."""
+        raise TypeError(f"{type(self).__name__} takes no elapsed; only a DiagonalReservoir does")
+
     def _register(self, device: Device, dtype: torch.dtype | None, **arrays: Array | None) -> None:
         """Keep drawn weights as buffers."""
         dtype = _checks.real_dtype(dtype)
@@ -119,17 +134,24 @@ class Reservoir(KeepsPrecision):
         return self.input_weight  # type: ignore[return-value]
 
     def _forward(
-        self, inputs: Tensor, state: Tensor, lengths: Lengths | None
+        self, inputs: Tensor, state: Tensor, lengths: Lengths | None, elapsed: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         batch, steps, _ = inputs.shape
         if lengths is not None:
             lengths = checked_lengths(lengths, batch, steps, inputs.device)
         if steps == 0:
             return state.new_zeros(batch, 0, self.hidden_size), state.clone()
-        if lengths is None:
-            return self._states_and_final(inputs, state, None)
-        padding = ~valid_steps(lengths, steps)[..., None]
-        states, final = self._states_and_final(inputs.masked_fill(padding, 0), state, lengths)
+        padding = None if lengths is None else ~valid_steps(lengths, steps)[..., None]
+        if padding is not None:
+            inputs = inputs.masked_fill(padding, 0)
+        if elapsed is None:
+            states, final = self._states_and_final(inputs, state, lengths)
+        else:
+            gaps = elapsed if padding is None else elapsed.masked_fill(padding[..., 0], 0)
+            states = self._run_held(inputs, state, gaps)
+            final = last_valid(states, state, lengths)
+        if padding is None:
+            return states, final
         fill = Tensor.masked_fill if states.requires_grad else Tensor.masked_fill_
         return fill(states, padding, 0), final
 

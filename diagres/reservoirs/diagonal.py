@@ -12,21 +12,23 @@ from torch import Tensor, nn
 from diagres import _checks
 from diagres._cache import Cache
 from diagres._modules import Device, at_least_single, generator, learned, placed
-from diagres._precision import converted, float64_home
+from diagres._precision import converted, float64_home, is_autocast
 from diagres._types import Array, Settings
 from diagres.ops import backends
+from diagres.ops._elapsed import held_scan
 from diagres.ops.packed import is_untracked, packed_scan
 from diagres.ops.stability import watched
 from diagres.reservoirs import basis as bases
 from diagres.reservoirs import polar, spectra, topologies
 from diagres.reservoirs.base import Reservoir, Scaling, draw_bias, draw_input_weight
 from diagres.reservoirs.dense import DenseReservoir
-from diagres_kernels import layout
+from diagres_kernels import checks, layout
 from diagres_kernels.checks import expect
 
 CpuScan = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 _MAX_KERNEL_STEP = 1 << 16  # multiply-adds; larger steps gain from torch's threads
+_MAX_AUTOCAST_FUSED_INPUTS = 4  # more are projected by a product, which autocast can narrow
 _FROZEN = operator.itemgetter("eigenvalues", "input_weight", "bias")
 _TRAINABLE = operator.itemgetter("log_decay", "phase", "input_weight", "bias")
 _CPU_SCANS: Cache[CpuScan] = Cache()
@@ -43,6 +45,9 @@ class System(NamedTuple):
 
     def extend(self, inputs: Tensor) -> Tensor:
         return nn.functional.pad(inputs, (0, 1), value=1.0) if self.has_bias else inputs
+
+    def project(self, inputs: Tensor) -> Tensor:
+        return self.extend(inputs).to(self.weight.dtype) @ self.weight
 
 
 class DiagonalReservoir(Reservoir):
@@ -231,6 +236,7 @@ class DiagonalReservoir(Reservoir):
         weight = self.input_weight
         bias = self.bias
         self._check_weights(eigenvalues, weight, bias)
+        self._check_shapes(eigenvalues, weight, bias)
         weight = weight if bias is None else torch.cat([weight, bias[None]])
         return System(eigenvalues.to(dtype), weight.to(dtype), self.pairs, bias is not None)
 
@@ -244,14 +250,22 @@ class DiagonalReservoir(Reservoir):
         expect("input_weight", weight, (self.input_size, size))
         expect("bias", bias, (size,))
 
+    def _check_shapes(self, eigenvalues: Tensor, weight: Tensor, bias: Tensor | None) -> None:
+        """Any parameter may have been replaced, and a kernel would read past its end."""
+        if not torch.jit.is_tracing():  # which would record each comparison, with a warning
+            checks.expect("eigenvalues, once packed,", eigenvalues, (self.hidden_size,))
+            checks.expect("input_weight", weight, (self.input_size, self.hidden_size))
+            checks.expect("bias", bias, (self.hidden_size,))
+
     def _scan(self, inputs: Tensor, state: Tensor | None = None, reverse: bool = False) -> Tensor:
         """Scan (batch, time, input_size) in either direction, unchecked."""
         system = self._system()
         eigenvalues, weight, pairs, _ = system
         initial = None if state is None else state.to(weight.dtype)
-        inputs = system.extend(inputs)
         settings = (pairs, reverse, self.backend, self.dtype)
-        return packed_scan(eigenvalues, inputs, weight, initial, *settings)
+        if self.input_size > _MAX_AUTOCAST_FUSED_INPUTS and is_autocast(inputs.device):
+            return packed_scan(eigenvalues, system.project(inputs), None, initial, *settings)
+        return packed_scan(eigenvalues, system.extend(inputs), weight, initial, *settings)
 
     def settings(self) -> Settings:
         return super().settings() | {
@@ -333,6 +347,12 @@ class DiagonalReservoir(Reservoir):
     def _run(self, inputs: Tensor, state: Tensor) -> Tensor:
         return self._scan(inputs, state)
 
+    def _run_held(self, inputs: Tensor, state: Tensor, elapsed: Tensor) -> Tensor:
+        system = self._system()
+        drive, initial = system.project(inputs), state.to(system.weight.dtype)
+        states = held_scan(system.eigenvalues, drive, elapsed, initial, system.pairs, self.backend)
+        return states.to(self.dtype)
+
     def _states_and_final(
         self, inputs: Tensor, state: Tensor, lengths: Tensor | None
     ) -> tuple[Tensor, Tensor]:
@@ -363,9 +383,8 @@ class DiagonalReservoir(Reservoir):
             kernels = backends.load("cpu", state.device)
             return kernels.step(eigenvalues, input_t, weight, bias, state)
         system = self._system()
-        eigenvalues, weight, pairs, _ = system
-        drive = system.extend(input_t).to(weight.dtype) @ weight
-        return (layout.multiply(eigenvalues, state, pairs) + drive).to(self.dtype)
+        decayed = layout.multiply(system.eigenvalues, state, system.pairs)
+        return (decayed + system.project(input_t)).to(self.dtype)
 
     def _can_step_in_kernel(self, input_t: Tensor, state: Tensor) -> bool:
         """A small step is all call overhead, which one kernel avoids if nothing needs gradients."""

@@ -14,6 +14,7 @@ from diagres import (
     ESN,
     CascadeReservoir,
     DiagonalReservoir,
+    GatedRNN,
     ReservoirLayer,
     ReservoirRNN,
     SequenceClassifier,
@@ -120,6 +121,7 @@ def fully_sharded(rank, group):
         for model in [
             ReservoirLayer(3, width, bidirectional=True, seed=0),
             ReservoirLayer(3, width, trainable=False, seed=0),
+            GatedRNN(3, width, 2, batch_first=True, seed=0),
             ReservoirRNN(3, width, 2, batch_first=True, seed=0),
         ]:
             single = copy.deepcopy(model)

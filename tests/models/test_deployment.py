@@ -22,6 +22,7 @@ def classifier():
 MODELS = {
     "layer": lambda: nn.Sequential(diagres.ReservoirLayer(1, 9, bidirectional=True), nn.GELU()),
     "rnn": lambda: diagres.ReservoirRNN(1, 10, batch_first=True),
+    "gated": lambda: diagres.GatedRNN(1, 10, batch_first=True, bidirectional=True),
     "mixed": lambda: fitted(
         DiagonalReservoir(1, 17, bias=True), features="mixed", standardize=True
     ),

@@ -1,5 +1,6 @@
 """The Triton backend."""
 
+from diagres_kernels.gpu import cells
 from diagres_kernels.gpu.launch import (
     INTERPRETED,
     MAX_FUSED_INPUTS,
@@ -22,6 +23,7 @@ __all__ = [
     "adjoint_per_step",
     "adjoint_sums",
     "cascade",
+    "cells",
     "probe",
     "read_out",
     "scan",

@@ -2,17 +2,18 @@
 
 import functools
 import math
-from typing import Literal, overload
+from typing import Any, Literal, overload
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from diagres import _checks
-from diagres._modules import Device, child_seed, generator, is_customised, overwrite, placed
+from diagres._modules import Device, child_seed, generator, overwrite, placed
 from diagres._types import Settings
+from diagres.ops import _elapsed
 from diagres.ops.lengths import Lengths, checked_lengths, flip_valid, valid_steps
-from diagres.reservoirs import DiagonalReservoir, Reservoir, spectra
+from diagres.reservoirs import DiagonalReservoir, spectra
 
 
 class ReservoirLayer(nn.Module):
@@ -92,6 +93,7 @@ class ReservoirLayer(nn.Module):
         lengths: Lengths | None = ...,
         *,
         state: Tensor | None = ...,
+        elapsed: Tensor | None = ...,
         return_state: Literal[False] = ...,
     ) -> Tensor: ...
     @overload
@@ -101,6 +103,7 @@ class ReservoirLayer(nn.Module):
         lengths: Lengths | None = ...,
         *,
         state: Tensor | None = ...,
+        elapsed: Tensor | None = ...,
         return_state: Literal[True],
     ) -> tuple[Tensor, Tensor]: ...
     def forward(
@@ -109,6 +112,7 @@ class ReservoirLayer(nn.Module):
         lengths: Lengths | None = None,
         *,
         state: Tensor | None = None,
+        elapsed: Tensor | None = None,
         return_state: bool = False,
     ) -> Tensor | tuple[Tensor, Tensor]:
         """Mix a sequence over time.
@@ -118,6 +122,8 @@ class ReservoirLayer(nn.Module):
             lengths: (batch,). Padding is ignored, and gives zeros.
             state: (batch, hidden_size) or (hidden_size,) to start from; zero by default. A
                 bidirectional layer's is twice as wide: forwards, then backwards.
+            elapsed: (batch, time) or (time,), for samples at uneven times: the steps since the
+                sample before, for which each input is held. They may be fractional, or zero.
             return_state: also return the final state, to continue from.
 
         Returns:
@@ -130,29 +136,36 @@ class ReservoirLayer(nn.Module):
         batch = x if x.ndim == 3 else x[None]
         if lengths is not None:
             lengths = checked_lengths(lengths, batch.shape[0], batch.shape[1], x.device)
-        states, final = self._states(batch, state, lengths)
+        if elapsed is not None:
+            _elapsed.check_form(elapsed, x)
+            elapsed = elapsed if x.ndim == 3 else elapsed[None]
+        states, final = self._states(batch, state, lengths, elapsed)
         y = self.projection(states)
         if lengths is not None:
             y = y.masked_fill(~valid_steps(lengths, y.shape[1])[..., None], 0)
         y, final = (y, final) if x.ndim == 3 else (y[0], final[0])
         return (y, final) if return_state else y
 
-    def step(self, x_t: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def step(
+        self, x_t: Tensor, state: Tensor | None = None, *, elapsed: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         """Stream one step.
 
         Args:
             x_t: (batch, d_model) or (d_model,).
             state: (batch, hidden_size) or (hidden_size,); zero by default.
+            elapsed: (batch,) or (), the steps since the sample before; one by default.
 
         Returns:
             The output, shaped like ``x_t``, and the new state.
         """
         if self.reverse_reservoir is not None:
             raise ValueError("step needs a causal layer, got bidirectional=True")
-        if is_customised(self.reservoir, Reservoir):  # hooks, such as pruning's, need a call
-            _, state = self.reservoir(x_t.unsqueeze(-2), state)
-        else:
+        if elapsed is None:
             state = self.reservoir.step(x_t, state)
+        else:
+            _elapsed.check_form(elapsed, x_t)
+            _, state = self.reservoir(x_t.unsqueeze(-2), state, elapsed=elapsed.unsqueeze(-1))
         return self.projection(state), state
 
     def reset_parameters(self) -> None:
@@ -160,27 +173,50 @@ class ReservoirLayer(nn.Module):
         modes = iter(self._modes)
         first = {"spectrum": lambda *_: next(modes), "spectral_radius": 1.0} if self._modes else {}
         fresh = ReservoirLayer(**self.settings(), **first, device="cpu", dtype=torch.float64)  # type: ignore[arg-type]
-        own = self.state_dict()
+        current = self.state_dict()
         for name, values in fresh.state_dict().items():
-            overwrite(own[name], values)
+            overwrite(current[name], values)
 
     def _states(
-        self, x: Tensor, state: Tensor | None, lengths: Tensor | None
+        self, x: Tensor, state: Tensor | None, lengths: Tensor | None, elapsed: Tensor | None
     ) -> tuple[Tensor, Tensor]:
+        def run(reservoir: nn.Module, x: Tensor, start: Tensor | None, gaps: Tensor | None) -> Any:
+            """A reservoir of the user's own need not know of ``elapsed``."""
+            return reservoir(x, start, lengths, **({} if gaps is None else {"elapsed": gaps}))
+
         if self.reverse_reservoir is None:
-            return self.reservoir(x, state, lengths)
+            return run(self.reservoir, x, state, elapsed)
         size = self.reservoir.hidden_size
         if state is not None and state.shape[-1] != 2 * size:
             raise ValueError(
                 f"state must be {2 * size} wide, for both directions; got {tuple(state.shape)}"
             )
         starts = (None, None) if state is None else state.split(size, -1)
-        forwards, last = self.reservoir(x, starts[0], lengths)
-        backwards, first = self.reverse_reservoir(flip_valid(x, lengths), starts[1], lengths)
+        forwards, last = run(self.reservoir, x, starts[0], elapsed)
+        # Each input is held for its own gap, whichever way it is read.
+        gaps = None if elapsed is None else flip_valid(elapsed[..., None], lengths)[..., 0]
+        backwards, first = run(self.reverse_reservoir, flip_valid(x, lengths), starts[1], gaps)
         return (
             torch.cat([forwards, flip_valid(backwards, lengths)], -1),
             torch.cat([last, first], -1),
         )
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        """The first spectra travel in the metadata, so that a loaded layer can return to them."""
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        parts = [[modes.real.tolist(), modes.imag.tolist()] for modes in self._modes]
+        metadata = getattr(destination, "_metadata", {})
+        metadata.setdefault(prefix[:-1], {})["notes"] = {"first_spectra": parts}
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Tensor], prefix: str, metadata: dict[str, Any], *args: Any
+    ) -> None:
+        super()._load_from_state_dict(state_dict, prefix, metadata, *args)
+        saved = metadata.get("notes", {}).get("first_spectra", [])
+        modes = tuple(np.array(real) + 1j * np.array(imag) for real, imag in saved)
+        sizes = [self.reservoir.hidden_size] * (1 if self.reverse_reservoir is None else 2)
+        if [spectra.units(part) for part in modes] == sizes:
+            self._modes = modes
 
     def settings(self) -> Settings:
         return {

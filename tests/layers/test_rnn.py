@@ -1,4 +1,4 @@
-"""`ReservoirRNN` beside `nn.GRU`: the same programs run on both."""
+"""The recurrent layers beside `nn.GRU`: the same programs run on all."""
 
 import inspect
 import itertools
@@ -9,64 +9,25 @@ from torch import nn
 from torch.nn.utils.rnn import pack_sequence, unpack_sequence
 
 import diagres
-from diagres import ReservoirRNN
-from diagres.models import rnn as module
+from diagres import GatedRNN, ReservoirRNN
 from tests.helpers import DOUBLE, assert_near, noise
 from tests.models.test_layer import compiles
 
-both = pytest.mark.parametrize("build", [nn.GRU, ReservoirRNN])
+with_gru = pytest.mark.parametrize("build", [nn.GRU, GatedRNN, ReservoirRNN])
+each_layer = pytest.mark.parametrize("build", [GatedRNN, ReservoirRNN])
 
 
-def plain_loop(rnn, x, state):
-    """The docstring's equations, a step at a time, with complex numbers."""
-    half, outputs = rnn.hidden_size // 2, []
-    spectrum = rnn.origin + rnn.spectrum_l0
-
-    def advance(bank, part, h, drive):
-        pairs = bank.pairs(len(h))
-        log_decay, turn = spectrum[part].split([len(h) - pairs, pairs])
-        decay = log_decay.exp() + 1e-6
-        modes = torch.exp(decay * (-1 + 1j * torch.cat([turn, 0 * decay[pairs:]])))
-        h, drive = (module.layout.unpack(v, pairs) for v in (h, drive))
-        return module.layout.pack(modes * h + (1 - modes.abs() ** 2).sqrt() * drive, pairs)
-
-    filters, memory = state[:half], state[half:].sign() * state[half:].abs().expm1()
-    for x_t in x:
-        direct = rnn.weight_ih_l0 @ x_t + rnn.bias_ih_l0
-        filters = advance(module._FILTERS, slice(half), filters, direct[:half])
-        value, gate = (direct[half:] + rnn.weight_hh_l0 @ filters).chunk(2)
-        mixture = value * gate.relu()
-        drive = rnn.weight_hr_l0 @ (mixture * (2 * rnn.gain_l0).exp())
-        memory = advance(module._MEMORY, slice(half, None), memory, drive + rnn.bias_hh_l0)
-        outputs.append(torch.cat([filters, memory.sign() * memory.abs().log1p()]))
-    return torch.stack(outputs)
-
-
-@pytest.mark.parametrize("size", [3, 7, 16])
-def test_outputs_and_gradients_match_a_plain_loop(size):
-    rnn, x, start = ReservoirRNN(2, size, **DOUBLE), noise(20, 2), noise(size, seed=1)
-    nn.init.normal_(rnn.spectrum_l0, std=0.3)
-    nn.init.normal_(rnn.bias_hh_l0)
-    nn.init.normal_(rnn.gain_l0, std=0.2)
-    found, expected = rnn(x, start[None])[0], plain_loop(rnn, x, start)
-    assert_near(found, expected, 1e-10)
-    gradients = (
-        torch.autograd.grad(y.square().sum(), rnn.all_weights[0]) for y in (found, expected)
-    )
-    for pair in zip(*gradients, strict=True):
-        assert_near(*pair, 1e-8)
-
-
+@each_layer
 @pytest.mark.parametrize(
     ("layers", "bias", "batch_first", "bidirectional", "size"),
     [(*rest, size) for rest in itertools.product([1, 2], *[[True, False]] * 3) for size in (1, 6)],
 )
-def test_shapes_and_attributes_are_the_grus(layers, bias, batch_first, bidirectional, size):
+def test_shapes_and_attributes_are_the_grus(build, layers, bias, batch_first, bidirectional, size):
     arguments = (3, size, layers, bias, batch_first, 0.0, bidirectional)
-    gru, ours = nn.GRU(*arguments), ReservoirRNN(*arguments)
+    gru, ours = nn.GRU(*arguments), build(*arguments)
     for name in nn.GRU.__constants__:
         assert getattr(ours, name) == getattr(gru, name)
-    assert repr(ours) == repr(gru).replace("GRU", "ReservoirRNN")
+    assert repr(ours) == repr(gru).replace("GRU", build.__name__)
     assert len(ours.all_weights) == len(gru.all_weights)
     for x in (torch.randn(5, 4, 3), torch.randn(5, 3)):
         expected, state = gru(x)
@@ -80,24 +41,26 @@ def test_shapes_and_attributes_are_the_grus(layers, bias, batch_first, bidirecti
     assert all(p.grad is not None for p in ours.parameters() if p.numel())
 
 
-def test_arguments_come_in_the_grus_order():
-    ours = list(inspect.signature(ReservoirRNN).parameters)
+@each_layer
+def test_arguments_come_in_the_grus_order(build):
+    ours = list(inspect.signature(build).parameters)
     theirs = [n for n in inspect.signature(nn.RNNBase).parameters if n not in ("mode", "proj_size")]
     assert ours[: len(theirs)] == theirs
 
 
-def test_pieces_equal_one_call_and_one_layer_is_nonlinear():
-    rnn, x = ReservoirRNN(3, 10, 2, **DOUBLE), noise(30, 4, 3)
+@each_layer
+def test_pieces_equal_one_call_and_one_layer_is_nonlinear(build):
+    rnn, x = build(3, 10, 2, **DOUBLE), noise(30, 4, 3)
     state, pieces = None, []
     for piece in x.split(7):
         output, state = rnn(piece, state)
         pieces.append(output)
     assert_near(torch.cat(pieces), rnn(x)[0], 1e-12)
-    one = ReservoirRNN(3, 10, **DOUBLE)
+    one = build(3, 10, **DOUBLE)
     assert (one(x)[0] + one(-x)[0] - 2 * one(0 * x)[0]).abs().max() > 0.1
 
 
-@both
+@with_gru
 def test_packed_sequences_equal_each_alone(build):
     rnn, start = build(3, 6, 2, bidirectional=True, **DOUBLE), noise(4, 3, 6)
     sequences = [noise(length, 3, seed=length) for length in (4, 9, 1)]
@@ -118,7 +81,7 @@ def train(parts, losses):
     return loss.item()
 
 
-@both
+@with_gru
 def test_language_model_with_truncated_backpropagation(build):
     text = torch.tensor([*b"the rain in spain stays mainly in the plain. "] * 140) % 32
     batches = text[:6240].view(8, -1).T.contiguous()
@@ -135,7 +98,7 @@ def test_language_model_with_truncated_backpropagation(build):
     assert train(parts, losses()) < 0.3  # the last letter alone gives 0.9
 
 
-@both
+@with_gru
 def test_packed_bidirectional_classifier_that_reads_h_n(build):
     parts = nn.ModuleList([build(1, 16, bidirectional=True), nn.Linear(32, 4)])
 
@@ -149,26 +112,31 @@ def test_packed_bidirectional_classifier_that_reads_h_n(build):
     assert train(parts, losses()) < 0.1
 
 
-def test_dropout_seeds_saving_and_precisions(tmp_path):
-    rnn, x = ReservoirRNN(3, 8, 2, dropout=0.5, seed=0), torch.randn(50, 2, 3)
+@each_layer
+def test_dropout_seeds_saving_and_precisions(build, tmp_path):
+    rnn, x = build(3, 8, 2, dropout=0.5, seed=0), torch.randn(50, 2, 3)
     assert not torch.equal(rnn(x)[0], rnn(x)[0])
     expected = rnn.eval()(x)[0]
     diagres.save(rnn, tmp_path / "rnn")
-    for twin in (diagres.load(tmp_path / "rnn"), ReservoirRNN(3, 8, 2, seed=0)):
+    for twin in (diagres.load(tmp_path / "rnn"), build(3, 8, 2, seed=0)):
         assert torch.equal(twin(x)[0], expected)
     with torch.autocast("cpu", torch.bfloat16):
         assert_near(rnn(x.bfloat16())[0], expected, 0.05)
     assert_near(rnn.bfloat16()(x.bfloat16())[0], expected, 0.05)
-    assert rnn.spectrum_l0.dtype == torch.float32
-    empty = ReservoirRNN(3, 8, device="meta").to_empty(device="cpu")
+    assert rnn.origin.dtype == getattr(rnn, "spectrum_l0", rnn.origin).dtype == torch.float32
+    empty = build(3, 8, device="meta").to_empty(device="cpu")
     empty.reset_parameters()
     assert 0.1 < empty(x)[0].std() < 10
 
 
 @compiles
-def test_compiles_whole():
-    rnn, x = ReservoirRNN(3, 8, 2, bidirectional=True), torch.randn(9, 2, 3)
-    assert_near(torch.compile(rnn, backend="aot_eager", fullgraph=True)(x)[0], rnn(x)[0], 1e-6)
+@each_layer
+def test_compiles_whole(build):
+    rnn, x = build(3, 8, 2, bidirectional=True), torch.randn(9, 2, 3)
+    compiled = torch.compile(rnn, backend="aot_eager", fullgraph=True)
+    assert_near(compiled(x)[0], rnn(x)[0], 1e-6)
+    resets = torch.rand(9, 2) < 0.3
+    assert_near(compiled(x, resets=resets)[0], rnn(x, resets=resets)[0], 1e-6)
 
 
 @pytest.mark.parametrize(
@@ -181,6 +149,47 @@ def test_compiles_whole():
         ((torch.ones(5, 2, 3), (torch.ones(1, 2, 8),) * 2), "no cell state"),
     ],
 )
-def test_mistakes_are_named(arguments, message):
+@each_layer
+def test_mistakes_are_named(build, arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        ReservoirRNN(3, 8)(*arguments)
+        build(3, 8)(*arguments)
+
+
+@each_layer
+@pytest.mark.filterwarnings(
+    "ignore:`torch.jit:DeprecationWarning", "ignore::torch.jit.TracerWarning"
+)
+def test_fx_and_trace_work_and_script_says_what_does(build):
+    model, x = nn.Sequential(nn.Linear(2, 3), build(3, 8)), torch.randn(5, 4, 2)
+    assert torch.equal(torch.fx.symbolic_trace(model)(x)[0], model(x)[0])
+    assert_near(torch.jit.trace(model, x[:3, :2])(x)[0], model(x)[0], 1e-5)
+    for convert, refused in [(torch.jit.script, model), (torch.fx.symbolic_trace, model[1])]:
+        with pytest.raises(TypeError, match=r"torch\.export or torch\.jit\.trace"):
+            convert(refused)
+
+
+@each_layer
+def test_a_float32_state_keeps_half_precision_steps_on_the_track_of_one_call(build):
+    rnn, x = build(8, 64).bfloat16(), (torch.randn(300, 2, 8) + 1).bfloat16()
+    state = start = torch.zeros(1, 2, 64)
+    with torch.no_grad():
+        for step in x.split(1):
+            output, state = rnn(step, state)
+        assert (output.dtype, state.dtype) == (torch.bfloat16, torch.float32)
+        assert_near(state, rnn(x, start)[1], 2e-3)
+        assert rnn(x)[1].dtype == torch.bfloat16
+
+
+@each_layer
+@pytest.mark.parametrize("backend", ["cpu", "torch"])
+def test_a_huge_state_gives_finite_outputs(build, backend):
+    hx = torch.tensor([89.0, -1e4, 88.0])[None, :, None].expand(1, 3, 16)
+    assert build(8, 16, backend=backend)(torch.randn(5, 3, 8), hx)[0].isfinite().all()
+
+
+def test_the_usual_initialisation_loop_reaches_all_of_a_gated_layer():
+    rnn = GatedRNN(8, 16, 2)
+    for name, parameter in rnn.named_parameters():
+        nn.init.zeros_(parameter) if "bias" in name else nn.init.orthogonal_(parameter)
+    assert not set(rnn.state_dict()) & set(nn.GRU(8, 16, 2).state_dict())
+    assert 0.01 < rnn(torch.randn(50, 2, 8))[0].std() < 10

@@ -1,0 +1,383 @@
+"""Every form of `nn.GRU`'s call, for any cell: packing, directions, layers, dropout and resets."""
+
+import warnings
+from typing import ClassVar, NoReturn, overload
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import dropout
+from torch.nn.utils.rnn import PackedSequence
+
+from diagres import _checks
+from diagres._modules import Device, KeepsPrecision, at_least_single, generator, learned, overwrite
+from diagres._precision import is_autocast
+from diagres._types import Settings
+from diagres.layers._batches import Batch, Dense, Packed, cuts_in_reverse
+from diagres.layers._timeline import Timeline
+from diagres.ops._cells import Cell, can_fuse, fused_cell
+from diagres.ops.backends import BACKENDS
+from diagres_kernels.cells import Weights
+
+Shapes = dict[str, tuple[int, ...]]
+Resets = Tensor | PackedSequence | None
+
+_GRU_DEFAULTS = {
+    "num_layers": 1,
+    "bias": True,
+    "batch_first": False,
+    "dropout": 0,
+    "bidirectional": False,
+}
+
+
+class Recurrent(KeepsPrecision):
+    """A stack of cells, one for each layer and direction. A subclass says what a cell is.
+
+    As in `nn.GRU`, a cell's parameters carry a suffix such as ``_l0`` or ``_l1_reverse``.
+    """
+
+    mode, proj_size = "GRU", 0  # so that code which asks does not expect an LSTM's pair of states
+    origin: Tensor  # each unit's time scale at the start, the same in every cell
+    _is_gated: ClassVar[bool]
+    _precise: ClassVar[tuple[str, ...]] = ()  # parameters that keep at least float32
+
+    def __init__(
+        self,
+        input_size: int,
+        hidden_size: int,
+        num_layers: int = 1,
+        bias: bool = True,
+        batch_first: bool = False,
+        dropout: float = 0.0,
+        bidirectional: bool = False,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+        *,
+        backend: str = "auto",
+        seed: int | None = None,
+    ) -> None:
+        super().__init__()
+        self.input_size = _checks.integer("input_size", input_size)
+        self.hidden_size = _checks.integer("hidden_size", hidden_size)
+        self.num_layers = _checks.integer("num_layers", num_layers)
+        self.bias = bool(bias)
+        self.batch_first = bool(batch_first)
+        self.dropout = _checks.number("dropout", dropout, 0, 1)
+        self.bidirectional = bool(bidirectional)
+        self.backend = _checks.choice("backend", backend, BACKENDS)
+        if dropout and num_layers == 1:
+            warnings.warn("dropout acts between layers, so it needs num_layers > 1", stacklevel=2)
+        self._allocate(device, _checks.real_dtype(dtype))
+        self._draw(generator(seed))
+
+    @overload
+    def forward(
+        self, input: Tensor, hx: Tensor | None = ..., *, resets: Resets = ...
+    ) -> tuple[Tensor, Tensor]: ...
+    @overload
+    def forward(
+        self, input: PackedSequence, hx: Tensor | None = ..., *, resets: Resets = ...
+    ) -> tuple[PackedSequence, Tensor]: ...
+    def forward(
+        self, input: Tensor | PackedSequence, hx: Tensor | None = None, *, resets: Resets = None
+    ) -> tuple[Tensor | PackedSequence, Tensor]:
+        """Run over a batch of sequences.
+
+        Args:
+            input: (time, batch, input_size), batch first if so built; (time, input_size); or a
+                `PackedSequence`.
+            hx: the initial states, (num_layers × directions, batch, hidden_size), without the batch
+                for unbatched input; zero by default. A half-precision model also takes float32.
+            resets: booleans, shaped like the input less its last axis, or packed like it. True
+                zeroes the state before that step, and nothing crosses it in either direction.
+
+        Returns:
+            The last layer's states, in the form of the input and directions × hidden_size wide;
+            and ``h_n``, the final states, shaped like ``hx``.
+        """
+        if isinstance(input, torch.fx.Proxy):
+            return self._as_fx_leaf(input, hx, resets)
+        if isinstance(input, PackedSequence):
+            return self._run_packed(input, hx, resets)
+        self._check_input(input, (2, 3))
+        mask = _checked_resets(resets, input)
+        if input.ndim == 3:
+            return self._run_dense(input, hx, mask, self.batch_first)
+        self._check_state(hx)
+        hx = None if hx is None else hx[:, None]
+        output, h_n = self._run_dense(input[None], hx, None if mask is None else mask[None], True)
+        return output[0], h_n[:, 0]
+
+    def reset_parameters(self) -> None:
+        """Draw all the weights again, following `torch.manual_seed`."""
+        self._draw(generator(None))
+
+    def flatten_parameters(self) -> None:
+        """Do nothing: only cuDNN needs its weights in one block."""
+
+    @property
+    def all_weights(self) -> list[list[Tensor]]:
+        """The parameters of each layer and direction."""
+        names = self._shapes(self.input_size)
+        return [[getattr(self, name + suffix) for name in names] for suffix in self._suffixes()]
+
+    def settings(self) -> Settings:
+        names = ["input_size", "hidden_size", "num_layers", "bias", "batch_first", "bidirectional"]
+        between_layers = self.dropout if self.num_layers > 1 else 0.0
+        return {n: getattr(self, n) for n in [*names, "backend"]} | {"dropout": between_layers}
+
+    def extra_repr(self) -> str:
+        values = {name: getattr(self, name) for name in _GRU_DEFAULTS}
+        changed = [f"{n}={value}" for n, value in values.items() if value != _GRU_DEFAULTS[n]]
+        return ", ".join([str(self.input_size), str(self.hidden_size), *changed])
+
+    def __prepare_scriptable__(self) -> NoReturn:
+        raise TypeError(
+            f"torch.jit.script cannot compile {type(self).__name__}; "
+            "use torch.export or torch.jit.trace"
+        )
+
+    # What a subclass provides.
+
+    def _shapes(self, inputs: int) -> Shapes:
+        """The parameters of a cell that has so many inputs."""
+        raise NotImplementedError
+
+    def _first_values(self, shapes: Shapes, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Draw the parameters of one cell."""
+        raise NotImplementedError
+
+    def _origin(self) -> np.ndarray:
+        raise NotImplementedError
+
+    def _example(self) -> Tensor:
+        """A parameter with the model's dtype and device."""
+        raise NotImplementedError
+
+    def _pairs(self) -> list[int]:
+        """The conjugate pairs in each bank."""
+        return [0, 0]
+
+    def _weights(self, suffix: str) -> Weights:
+        """One cell's parameters, as its equations take them."""
+        raise NotImplementedError
+
+    def _equations(
+        self, x: Tensor, initial: Tensor, weights: Weights, timeline: Timeline
+    ) -> Tensor:
+        """The states of one cell, in plain torch. `diagres_kernels.cells` is the same, fused."""
+        raise NotImplementedError
+
+    # Parameters.
+
+    @property
+    def _directions(self) -> int:
+        return 2 if self.bidirectional else 1
+
+    @property
+    def _never_below(self) -> dict[str, torch.dtype]:
+        names = [name + suffix for suffix in self._suffixes() for name in self._precise]
+        return dict.fromkeys(["origin", *names], torch.float32)
+
+    def _suffixes(self) -> list[str]:
+        """Of each cell, in the order of ``hx``."""
+        directions = ("", "_reverse")[: self._directions]
+        return [f"_l{layer}{way}" for layer in range(self.num_layers) for way in directions]
+
+    def _cell_shapes(self) -> dict[str, Shapes]:
+        below = self._directions * self.hidden_size
+        return {
+            suffix: self._shapes(self.input_size if index < self._directions else below)
+            for index, suffix in enumerate(self._suffixes())
+        }
+
+    def _allocate(self, device: Device, dtype: torch.dtype) -> None:
+        wide = at_least_single(dtype)
+        self.register_buffer("origin", torch.empty(self.hidden_size, device=device, dtype=wide))
+        for suffix, shapes in self._cell_shapes().items():
+            for name, shape in shapes.items():
+                precision = wide if name in self._precise else dtype
+                values = torch.empty(shape, device=device, dtype=precision)
+                self.register_parameter(name + suffix, learned(values))
+
+    def _draw(self, rng: np.random.Generator) -> None:
+        overwrite(self.origin, self._origin())
+        for suffix, shapes in self._cell_shapes().items():
+            for name, values in self._first_values(shapes, rng).items():
+                overwrite(getattr(self, name + suffix), values)
+
+    def _precise_origin(self) -> Tensor:
+        """FSDP may have cast the buffer behind the module's back."""
+        origin = self.origin
+        return _as(origin, at_least_single(origin.dtype))
+
+    # Running.
+
+    def _run_dense(
+        self, x: Tensor, hx: Tensor | None, resets: Tensor | None, batch_first: bool
+    ) -> tuple[Tensor, Tensor]:
+        if x.shape[1 if batch_first else 0] == 0:
+            raise ValueError("input must have at least one step, got none")
+        batch = Dense(x, batch_first)
+        self._check_state(hx, batch.size)
+        return self._run_layers(x, hx, resets, batch)
+
+    def _run_packed(
+        self, packed: PackedSequence, hx: Tensor | None, resets: Resets
+    ) -> tuple[PackedSequence, Tensor]:
+        x, batch_sizes, order, inverse = packed
+        self._check_input(x, (2,))
+        mask = _checked_resets(_packed_alike(resets, packed), x)
+        batch = Packed(x, batch_sizes)
+        self._check_state(hx, batch.size)
+        hx = hx if hx is None or order is None else hx[:, order]
+        output, h_n = self._run_layers(x, hx, mask, batch)
+        h_n = h_n if inverse is None else h_n[:, inverse]
+        return PackedSequence(output, batch_sizes, order, inverse), h_n
+
+    def _run_layers(
+        self, x: Tensor, hx: Tensor | None, resets: Tensor | None, batch: Batch
+    ) -> tuple[Tensor, Tensor]:
+        dtype, suffixes = self._example().dtype, self._suffixes()
+        if hx is None:
+            hx = x.new_zeros(len(suffixes), batch.size, self.hidden_size, dtype=dtype)
+        initials = _as(hx, at_least_single(dtype)).unbind()
+        cuts = [resets, None]
+        if resets is not None and self.bidirectional:
+            cuts[1] = cuts_in_reverse(batch, resets)
+
+        finals = []
+        for layer in range(self.num_layers):
+            if layer and self.dropout:
+                x = dropout(x, self.dropout, self.training)
+            outputs = []
+            for direction in range(self._directions):
+                index, reverse = layer * self._directions + direction, direction == 1
+                weights = self._weights(suffixes[index])
+                states = self._run_cell(
+                    x, initials[index], weights, batch, cuts[direction], reverse
+                )
+                finals.append(batch.last(states, reverse))
+                outputs.append(_as(states, dtype))
+            x = torch.cat(outputs, -1) if self.bidirectional else outputs[0]
+        return x, _as(torch.stack(finals), torch.promote_types(dtype, hx.dtype))
+
+    def _run_cell(
+        self,
+        x: Tensor,
+        initial: Tensor,
+        weights: Weights,
+        batch: Batch,
+        cuts: Tensor | None,
+        reverse: bool,
+    ) -> Tensor:
+        """The states, in the form of ``x``, and in at least float32."""
+        dtype = _product_dtype(weights.input)
+        if dtype != weights.input.dtype:
+            narrow = [None if weight is None else weight.to(dtype) for weight in weights]
+            weights = Weights(*narrow)._replace(spectrum=weights.spectrum)  # type: ignore[arg-type]
+        x = _as(x, dtype)
+
+        def plainly(x: Tensor, initial: Tensor, weights: Weights) -> Tensor:
+            timeline = Timeline(batch.sources(cuts, reverse), self.backend)
+            states = self._equations(batch.to_lines(x, reverse), initial, weights, timeline)
+            return batch.from_lines(states, reverse)
+
+        if self.hidden_size == 1 or not can_fuse(x, dtype, self.backend):  # one unit, one bank
+            return plainly(x, initial, weights)
+        steps = x.shape[:-1]
+
+        def on_rows(rows: Tensor, initial: Tensor, weights: Weights) -> Tensor:
+            return plainly(rows.unflatten(0, steps), initial, weights).flatten(0, -2)
+
+        cell = Cell(self._is_gated, self._pairs(), self.backend, on_rows)
+        states = fused_cell(x.flatten(0, -2), initial, weights, batch.rows(cuts, reverse), cell)
+        return states.view(*steps, -1)
+
+    def _as_fx_leaf(self, input: torch.fx.Proxy, hx: Tensor | None, resets: Resets) -> tuple:
+        """Stand in a traced graph as one node, as torch's own modules do."""
+        tracer = input.tracer
+        if tracer.root is self:  # type: ignore[attr-defined]
+            raise TypeError(
+                f"torch.fx traces a model that holds {type(self).__name__}, not the layer itself; "
+                "wrap it in a module, or use torch.export or torch.jit.trace"
+            )
+        path = tracer.path_of_module(self)  # type: ignore[attr-defined]
+        return tracer.create_proxy("call_module", path, (input, hx), {"resets": resets})  # type: ignore[return-value]
+
+    # Checks.
+
+    def _check_input(self, x: Tensor, ranks: tuple[int, ...]) -> None:
+        self._check_kind("input", x)
+        if x.ndim not in ranks or x.shape[-1] != self.input_size:
+            axes = "batch, time" if self.batch_first else "time, batch"
+            raise ValueError(
+                f"input must have shape ({axes}, {self.input_size}) or (time, {self.input_size}), "
+                f"got {tuple(x.shape)}"
+            )
+
+    def _check_state(self, hx: Tensor | None, *batch: int) -> None:
+        if hx is None:
+            return
+        if isinstance(hx, tuple | list):
+            raise TypeError("hx must be one tensor, as in nn.GRU; there is no cell state")
+        self._check_kind("hx", hx, may_be_wider=True)
+        shape = (self.num_layers * self._directions, *batch, self.hidden_size)
+        if hx.shape != shape:
+            raise ValueError(f"hx must have shape {shape}, got {tuple(hx.shape)}")
+
+    def _check_kind(self, name: str, tensor: Tensor, may_be_wider: bool = False) -> None:
+        _checks.tensor(name, tensor)
+        model = self._example()
+        if tensor.device != model.device:
+            raise ValueError(
+                f"{name} must be on {model.device} like the model, got {tensor.device}"
+            )
+        if tensor.dtype == model.dtype:
+            return
+        is_wider = may_be_wider and tensor.dtype == at_least_single(model.dtype)
+        if not (is_wider or (is_autocast(model.device) and tensor.dtype in _checks.HALF_DTYPES)):
+            raise TypeError(f"{name} must be {model.dtype} like the model, got {tensor.dtype}")
+
+
+def _checked_resets(resets: Resets, x: Tensor) -> Tensor | None:
+    if resets is None:
+        return None
+    if not isinstance(resets, Tensor) or resets.dtype != torch.bool:
+        kind = resets.dtype if isinstance(resets, Tensor) else type(resets).__name__
+        raise TypeError(f"resets must be a tensor of booleans, got {kind}")
+    if resets.shape != x.shape[:-1]:
+        raise ValueError(
+            f"resets must have shape {tuple(x.shape[:-1])}, like the input less its last axis; "
+            f"got {tuple(resets.shape)}"
+        )
+    if resets.device != x.device:
+        raise ValueError(f"resets must be on {x.device} like the input, got {resets.device}")
+    return resets.clone()  # the backward pass reads it, after the caller may have refilled it
+
+
+def _packed_alike(resets: Resets, packed: PackedSequence) -> Tensor | None:
+    """The rows of a mask that was packed, or a mask as it is."""
+    if not isinstance(resets, PackedSequence):
+        return resets
+
+    def arrangement(sequences: PackedSequence) -> tuple[list[int], list[int]]:
+        sizes, order = sequences.batch_sizes.tolist(), sequences.sorted_indices
+        return sizes, list(range(sizes[0])) if order is None else order.tolist()
+
+    if arrangement(resets) != arrangement(packed):
+        raise ValueError("resets must be packed with the same lengths and order as the input")
+    return resets.data
+
+
+def _product_dtype(weight: Tensor) -> torch.dtype:
+    """The dtype of the matrix products. Autocast leaves float64 alone."""
+    if is_autocast(weight.device) and weight.dtype != torch.float64:
+        return torch.get_autocast_dtype(weight.device.type)
+    return weight.dtype
+
+
+def _as(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """``tensor.to(dtype)``, less the microseconds that it takes to do nothing."""
+    return tensor if tensor.dtype == dtype else tensor.to(dtype)
