@@ -7,7 +7,7 @@ import torch
 import torchmetrics
 from lightning import LightningModule
 from lightning_utilities import apply_to_collection
-from torch import Tensor
+from torch import Tensor, nn
 
 from diagres import _checks
 from diagres._precision import widest_dtype
@@ -151,3 +151,18 @@ class SequenceModule(LightningModule):
             # `compute` has merged the processes already, so syncing the log changes nothing.
             self.log_dict(values, prog_bar=True, sync_dist=True, add_dataloader_idx=False)
             metrics.set_dtype(torch.float32).reset()  # so that the module can go to any device
+
+
+class GradientModule(SequenceModule):
+    """Trains on the cross-entropy or the mean squared error, and logs it as ``train_loss``."""
+
+    def training_step(self, batch: Loaded) -> Tensor:
+        scored = [self.scored(batches.with_targets(part)) for part in batches.each_batch(batch)]
+        outputs, targets = (torch.cat(parts) for parts in zip(*scored, strict=True))
+        outputs = outputs.to(torch.promote_types(outputs.dtype, torch.float32))
+        if self.classifies:
+            loss = nn.functional.cross_entropy(outputs, targets)
+        else:  # a batch may hold no target at all
+            loss = (outputs - targets.to(outputs.dtype)).square().sum() / max(1, targets.numel())
+        self.log("train_loss", loss, prog_bar=True)
+        return loss

@@ -6,14 +6,12 @@ import torch
 from torch import Tensor, nn
 
 from diagres import _checks
-from diagres.lightning import batches
-from diagres.lightning.base import SequenceModule
-from diagres.lightning.batches import Loaded
-from diagres.models import ReservoirLayer
+from diagres.layers import ReservoirLayer
+from diagres.lightning.base import GradientModule
 from diagres.ops.lengths import valid_steps
 
 
-class StackModule(SequenceModule):
+class StackModule(GradientModule):
     """An encoder, ``depth`` blocks of (norm, `ReservoirLayer`, gated unit), and a decoder.
 
     Args:
@@ -69,17 +67,6 @@ class StackModule(SequenceModule):
         for norm, layer, gate in zip(self.norms, self.layers, self.gates, strict=True):
             x = x + gate(layer(norm(x), lengths))
         return self.decoder((x * valid).sum(1) / valid.sum(1) if self.classifies else x)
-
-    def training_step(self, batch: Loaded) -> Tensor:
-        scored = [self.scored(batches.with_targets(part)) for part in batches.each_batch(batch)]
-        outputs, targets = (torch.cat(parts) for parts in zip(*scored, strict=True))
-        outputs = outputs.to(torch.promote_types(outputs.dtype, torch.float32))
-        if self.classifies:
-            loss = nn.functional.cross_entropy(outputs, targets)
-        else:  # a batch may hold no target at all
-            loss = (outputs - targets.to(outputs.dtype)).square().sum() / max(1, targets.numel())
-        self.log("train_loss", loss, prog_bar=True)
-        return loss
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         decayed: list[Tensor] = []
