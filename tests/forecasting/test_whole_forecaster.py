@@ -132,17 +132,23 @@ def test_a_season_needs_more_than_two_cycles(steps, period):
     assert Forecaster(2, season=4).fit(seasonal(1, steps)[0]).period == period
 
 
-def test_impossible_requests_are_refused(monkeypatch):
-    monkeypatch.setattr(diagres._checks, "_memory_limit", lambda device: 1e9)
+def test_memory_is_checked_for_every_forecast_that_is_asked_for(monkeypatch):
+    sizes = []
+    monkeypatch.setattr(
+        diagres._checks, "fits_in_memory", lambda what, size, *_, **__: sizes.append(size)
+    )
+    Forecaster(5).fit([np.ones(3)] * 3).backtest([np.ones(13)] * 2, 2)
+    assert sizes == [8 * 5 * 3, 8 * 5 * 2 * 7]
+
+
+def test_impossible_requests_are_refused():
     with pytest.raises(diagres.TooLargeError, match=r"need 24,000\.0 GB"):
         Forecaster(10**12).fit([np.ones(3)] * 3)
-    model = Forecaster(5000).fit([1.0, 2, 3])
-    with pytest.raises(diagres.TooLargeError, match=r"need 4\.0 GB"):
-        model.backtest([np.ones(5999)] * 100, 2)
+    model = Forecaster(5).fit([1.0, 2, 3])
     with pytest.raises(ValueError, match="one length, got 3 to 4"):
         model.backtest([np.ones(3), np.ones(4)], 2)
-    with pytest.raises(ValueError, match="must leave 5000 of the 5001 steps"):
-        model.backtest(np.ones(5001), 2)
+    with pytest.raises(ValueError, match="must leave 5 of the 6 steps"):
+        model.backtest(np.ones(6), 2)
 
 
 def test_the_cycle_spectrum_remembers_in_float32():
