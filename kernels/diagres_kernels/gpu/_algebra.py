@@ -3,12 +3,11 @@
 Columns are split into even and odd, (x, y): the parts of a conjugate pair, or two real modes. A
 factor is what multiplies them, and the compile-time ``KIND`` says how:
 
-    "real"      (p, s)      maps (x, y) to (p·x, s·y)
-    "complex"   (p, q)      maps (x, y) to (p·x - q·y, p·y + q·x)
-    "fixed"     (p, q, s)   maps (x, y) to (p·x - q·y, s·y + q·x)
+    "real"      (p, s)               maps (x, y) to (p·x, s·y)
+    "complex"   (p, q)               maps (x, y) to (p·x - q·y, p·y + q·x)
+    "fixed"     (p, q, s, is_pair)   is "complex" where is_pair, and there s = p; elsewhere "real"
 
-The first two change at each step. The last does not, and serves pairs (p = s) beside real modes
-(q = 0).
+The first two change at each step, and the last does not.
 """
 
 # Tuples grow while Triton unrolls its loops.
@@ -46,9 +45,9 @@ def step(factor: tl.tuple, state: tl.tuple, drive: tl.tuple, KIND: tl.constexpr)
         u = tl.fma(-q, y, u)
         v = tl.fma(q, x, v)
     else:  # real modes skip the terms in q, so that a NaN stays in its own mode
-        p, q, s = factor
-        u = tl.where(q != 0, tl.fma(-q, y, u), u)
-        v = tl.where(q != 0, tl.fma(q, x, v), v)
+        p, q, s, is_pair = factor
+        u = tl.where(is_pair, tl.fma(-q, y, u), u)
+        v = tl.where(is_pair, tl.fma(q, x, v), v)
     return tl.fma(p, x, u), tl.fma(s, y, v)
 
 
@@ -69,32 +68,40 @@ def conjugate(a: tl.tuple, IS_COMPLEX: tl.constexpr) -> tl.tuple:
 @triton.jit
 def squared(factor: tl.tuple, times: tl.tensor) -> tl.tuple:
     """Square a fixed factor again and again. Each time doubles its relative error."""
-    p, q, s = factor
+    p, q, s, is_pair = factor
     done = 0
     while done < times:
         cross = q * q
-        q = tl.where(q != 0, q * (p + s), q)  # 0·inf would join two real modes
+        q = tl.where(is_pair, 2 * p * q, q)
         p = p * p - cross
         s = s * s - cross
         done += 1
-    return p, q, s
+    return p, q, s, is_pair
 
 
 @triton.jit
-def rounded(factor: tl.tuple, DTYPE: tl.constexpr) -> tl.tuple:
-    return factor[0].to(DTYPE), factor[1].to(DTYPE), factor[2].to(DTYPE)
+def rounded(factor: tl.tuple, keep: tl.tensor, DTYPE: tl.constexpr) -> tl.tuple:
+    """A fixed factor as ``DTYPE`` in the runs to ``keep``, and zero in the others."""
+    p = tl.where(keep, factor[0].to(DTYPE), 0.0)
+    q = tl.where(keep, factor[1].to(DTYPE), 0.0)
+    s = tl.where(keep, factor[2].to(DTYPE), 0.0)
+    return p, q, s, factor[3]
 
 
 @triton.jit
-def from_earlier_run(pair: tl.tuple, DISTANCE: tl.constexpr) -> tl.tuple:
-    """Give each run the values of the run ``DISTANCE`` before it. The first get the last's.
+def from_earlier_run(pair: tl.tuple, DISTANCE: tl.constexpr, WRAPS: tl.constexpr) -> tl.tuple:
+    """Give each run the values of the run ``DISTANCE`` before it.
+
+    The first runs get those of the last if it ``WRAPS``, and otherwise keep theirs.
 
     A flat gather is one trip through shared memory. Along an axis, Triton would make two, to
     bring the runs into one warp and back.
     """
     tile = whole(pair)
     SIZE: tl.constexpr = tile.shape[0] * tile.shape[1]
-    sources = (tl.arange(0, SIZE) - DISTANCE * tile.shape[1]) & (SIZE - 1)
+    places = tl.arange(0, SIZE)
+    sources = places - DISTANCE * tile.shape[1]
+    sources = sources & (SIZE - 1) if WRAPS else tl.where(sources < 0, places, sources)
     return halves(tl.reshape(tl.gather(tl.reshape(tile, (SIZE,)), sources, 0), tile.shape))
 
 
@@ -108,13 +115,14 @@ def join_runs(
     LOG_RUNS: tl.constexpr,
     KIND: tl.constexpr,
 ) -> tl.tuple:
-    """Return the state before each run, and the next carry. A carry is zero outside run 0.
+    """Return the state before each run, and the next carry, which only run 0 holds.
 
     Each run is walked from zero, and the first from ``carry``. Round k then adds to each run the
     share of the run 2^k before it, so the stretch that a run has heard from doubles. A leap is the
-    factor over that stretch. Fixed ``leaps`` are known beforehand, and only states are exchanged.
+    factor over that stretch. Fixed ``leaps`` are known beforehand, so only states are exchanged,
+    and they are zero in the runs that have nothing more to hear.
     """
-    state = carry
+    state = select(run == 0, carry, (0.0, 0.0))
     for j in tl.static_range(len(drives)):
         state = step(factors[j], state, drives[j], KIND)
     leap = factors[0]
@@ -122,15 +130,15 @@ def join_runs(
         for j in tl.static_range(1, len(factors)):
             leap = product(leap, factors[j], KIND == "complex")
     for k in tl.static_range(LOG_RUNS):
+        earlier = from_earlier_run(state, 2**k, False)
         if KIND == "fixed":
-            leap = leaps[k]
-        earlier = from_earlier_run(state, 2**k)
-        state = select(run >= 2**k, step(leap, earlier, state, KIND), state)
-        if KIND != "fixed":  # a leap that wraps round belongs to a run that is finished
-            leap = product(leap, from_earlier_run(leap, 2**k), KIND == "complex")
-    rotated = from_earlier_run(state, 1)
-    # The carry takes the place of the last run's state, and that state becomes the carry.
-    return select(run == 0, carry, rotated), select(run == 0, rotated, carry)
+            state = step(leaps[k], earlier, state, KIND)
+        else:
+            state = select(run >= 2**k, step(leap, earlier, state, KIND), state)
+            leap = product(leap, from_earlier_run(leap, 2**k, False), KIND == "complex")
+    rotated = from_earlier_run(state, 1, True)
+    # Mixed with the states, the carry keeps their layout. Alone, Triton converts it on each trip.
+    return select(run == 0, carry, rotated), select(run == 0, rotated, state)
 
 
 @triton.jit

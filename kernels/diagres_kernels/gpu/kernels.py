@@ -152,11 +152,11 @@ def sweep(
         mine = eigenvalues + owner * EIGENVALUE_WIDTH + tl.zeros_like(run)
         a, b = _eigenvalue_row(mine, columns, every_run, 0.0, EIGENVALUE_WIDTH, WIDTH, tl.float64)
         turn = tl.where(is_pair, -b if IS_ADJOINT else b, 0.0)
-        power = squared((a, turn, tl.where(is_pair, a, b)), squarings)
-        fixed_factor = rounded(power, DTYPE)
+        power = squared((a, turn, tl.where(is_pair, a, b), is_pair), squarings)
+        fixed_factor = rounded(power, every_run, DTYPE)
         for k in tl.static_range(LOG_RUNS):
             power = squared(power, 1 if k else LOG_STEPS)
-            leaps = leaps + (rounded(power, DTYPE),)
+            leaps = leaps + (rounded(power, run >= 2**k, DTYPE),)
     weights = _rows(weight, columns, INPUTS, WIDTH)
     readouts = _rows(readout, columns, OUTPUTS, WIDTH)
 
@@ -167,7 +167,7 @@ def sweep(
         earlier = (sequence * (chunks - 1) + chunk - 1) * WIDTH + columns
         start = tl.load(carries + earlier, inside & (chunk > 0), start)
     state = halves(start)
-    carry = select(run == 0, state, halves(zero))
+    carry = state
     straight = halves(zero)
     crossed = halves(zero)
     chunk_factor = (straight[0] + 1, straight[1] + (0 if IS_COMPLEX else 1))
@@ -285,7 +285,7 @@ def sweep(
         tl.store(summaries + of_segment, whole(state), has_last)
     if chunk_factors is not None:
         for k in tl.static_range(LOG_RUNS):  # each run holds the product over its own steps
-            others = from_earlier_run(chunk_factor, 2**k)
+            others = from_earlier_run(chunk_factor, 2**k, True)
             chunk_factor = product(chunk_factor, others, IS_COMPLEX)
         tl.store(chunk_factors + of_segment, whole(chunk_factor), has_last)
     if final is not None:
