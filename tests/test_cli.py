@@ -1,4 +1,5 @@
 import csv
+import platform
 
 import lightning  # noqa: F401  (imported inside a test, it would log to that test's closed stream)
 import pytest
@@ -17,20 +18,21 @@ def _scratch_directory(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("broken", [None, "scan", "adjoint"])
-def test_check_finds_a_wrong_kernel(broken, monkeypatch, capsys):
+@pytest.mark.parametrize("is_broken", [False, True])
+def test_check_prints_a_bug_report_and_sets_the_status(is_broken, monkeypatch, capsys):
     monkeypatch.setattr(selfcheck, "SHAPES", selfcheck.SHAPES[:1])
+    monkeypatch.setattr(selfcheck, "CASES", selfcheck.CASES[:1])  # tests/kernels has the others
     if not torch.cuda.is_available():
         backends.hasten_interpreter(monkeypatch)
-    if broken:
-        monkeypatch.setattr(selfcheck, "INTERPRETER_SHAPES", [(1, 2, 1)])
-        right = getattr(portable, broken)
-        monkeypatch.setattr(portable, broken, lambda values, *rest: right(0.99 * values, *rest))
-    assert cli.main(["check"]) == (1 if broken else 0)
+    if is_broken:
+        monkeypatch.setattr(portable, "adjoint", lambda *_: 1 / 0)
+    assert cli.main(["check"]) == is_broken
     output = capsys.readouterr().out
-    assert ("MISMATCH" in output) == bool(broken)
+    for finding in ("FAILED: ZeroDivisionError", "Traceback", "MISMATCH"):
+        assert (finding in output) == is_broken
     assert "a fit and a forecast" in output
     assert f"torch {torch.__version__}" in output
+    assert platform.platform() in output
 
 
 @pytest.mark.parametrize(
