@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test wheel site bench
+.PHONY: demo test wheel site bench gpu-report
 
 demo: .venv/installed-examples
 	$(BIN)/python scripts/quickstart.py
@@ -22,6 +22,9 @@ site: .venv/installed-dev
 
 bench: .venv/installed-bench
 	$(BIN)/python benchmarks/speed.py
+
+gpu-report: .venv/installed-dev
+	$(BIN)/python -m benchmarks.gpu.report
 
 .venv/installed-%: pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

@@ -2,10 +2,11 @@
 
     python benchmarks/throughput.py --device cuda
 
-"Reservoir" rows project one input and scan it; "scan" rows scan a full-width complex input; "layer"
-rows are a whole layer; "fit" rows fit an ESN. GB/s counts the least traffic that the work needs, or
-for a fit that of its states, so it compares with a copy on the same device. Last, it
-tries other launch constants, and prints the best.
+"Reservoir" rows project one input and scan it; "scan" rows scan a full-width complex input;
+"per-step" rows scan a real input with a gate for every element; "layer" rows are a whole layer;
+"fit" rows fit an ESN. GB/s counts the least traffic that the work needs, or for a fit that of its
+states, so it compares with a copy on the same device. Last, unless it has a time limit, it tries
+other launch constants, and prints the best.
 """
 
 import argparse
@@ -13,7 +14,9 @@ import ctypes
 import functools
 import itertools
 import json
+import math
 import sys
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -27,6 +30,7 @@ sys.path.append(str(Path(__file__).resolve().parent.parent))
 
 import diagres
 from benchmarks.cpu import launch_constants, peers
+from benchmarks.gpu import gated_peers
 from benchmarks.timing import Work, compare, hardware
 
 Shape = tuple[int, int, int]
@@ -36,7 +40,7 @@ SHAPES = {
 }
 MAX_SEQUENTIAL_STEPS = 20_000
 # Arrays of the states' size that must move: (forward, forward and backward).
-TRAFFIC = {"reservoir": (1, 3), "scan": (2, 5), "layer": (2, 5), "fit": (1, 1)}
+TRAFFIC = {"reservoir": (1, 3), "scan": (2, 5), "per-step": (3, 8), "layer": (2, 5), "fit": (1, 1)}
 
 
 def differentiated(
@@ -84,6 +88,14 @@ def prepare_scan(name: str, shape: Shape, device: str, backward: bool) -> Work:
     return differentiated(run, arguments, arguments, backward)
 
 
+def prepare_per_step(name: str, shape: Shape, device: str, backward: bool) -> Work:
+    run: Callable[..., Tensor] = diagres.scan
+    arguments = [torch.randn(shape, device=device).sigmoid_(), torch.randn(shape, device=device)]
+    if name in gated_peers.PEERS:
+        run, arguments = gated_peers.PEERS[name](*arguments)
+    return differentiated(run, arguments, arguments, backward)
+
+
 def prepare_layer(name: str, shape: Shape, device: str, backward: bool) -> Work:
     if name == "nn.GRU" and shape[1] > MAX_SEQUENTIAL_STEPS:
         raise NotImplementedError(f"sequential, and more than {MAX_SEQUENTIAL_STEPS} steps")
@@ -114,12 +126,14 @@ SCAN_PEERS = {
 PREPARERS = {
     "reservoir": prepare_reservoir,
     "scan": prepare_scan,
+    "per-step": prepare_per_step,
     "layer": prepare_layer,
     "fit": prepare_fit,
 }
 CONTENDERS = {
     "reservoir": ["diagres", "torch backend", "dense", "nn.RNN", "jax", "ReservoirPy"],
     "scan": ["diagres", *SCAN_PEERS],
+    "per-step": ["diagres", *gated_peers.PEERS],
     "layer": ["ReservoirLayer", "ReservoirRNN", "nn.GRU"],
     "fit": ["linear", "mixed", "cascade", "dense"],
 }
@@ -155,12 +169,17 @@ def measure(
             "it", size, "too large", torch.device(device), copies=8 if backward else 3
         )
         work = PREPARERS[kind](name, shape, device, backward)
-        time, peak = compare({name: work}, device, rounds=3)[name], peak_megabytes(work, device)
+        seconds = compare({name: work}, device, rounds=3)[name]
+        peak = peak_megabytes(work, device)
     except (ImportError, NotImplementedError, MemoryError, torch.OutOfMemoryError) as error:
         return {"skipped": str(error).splitlines()[0][:100]}
-    rate = TRAFFIC[kind][backward] * size / time / 1e9
+    except Exception as error:  # one library's crash must not cost the other rows
+        return {
+            "skipped": f"FAILED with {type(error).__name__}: {' '.join(str(error).split())[:200]}"
+        }
+    rate = TRAFFIC[kind][backward] * size / seconds / 1e9
     return {
-        "steps_per_second": shape[0] * shape[1] / time,
+        "steps_per_second": shape[0] * shape[1] / seconds,
         "gb_per_second": rate,
         "share_of_copy": rate / copy_rate,
         "peak_mb": peak,
@@ -177,7 +196,7 @@ def table_row(row: dict[str, Any]) -> str:
 
 
 def plot(rows: list[dict[str, Any]], shapes: list[Any], title: str) -> Figure:
-    figure = Figure(figsize=(11, 14), layout="constrained")
+    figure = Figure(figsize=(11, 17), layout="constrained")
     figure.suptitle(title)
     panels = itertools.product(CONTENDERS, ["forward", "forward and backward"])
     for ax, (kind, direction) in zip(
@@ -205,6 +224,9 @@ def main() -> None:
         "--shape", type=int, nargs=3, action="append", metavar=("BATCH", "TIME", "HIDDEN")
     )
     parser.add_argument("--output", type=Path, default=Path("outputs"))
+    parser.add_argument(
+        "--minutes", type=float, default=math.inf, help="skip the rows that would start later"
+    )
     options = parser.parse_args()
     device, shapes = options.device, list(map(tuple, options.shape or SHAPES[options.device]))
     if device == "cuda" and not torch.cuda.is_available():
@@ -223,6 +245,7 @@ def main() -> None:
         "|---" * 8 + "|",
     ]
     print("\n".join(lines))
+    deadline = time.monotonic() + 60 * options.minutes
     for shape, backward, (kind, names) in itertools.product(
         shapes, (False, True), CONTENDERS.items()
     ):
@@ -233,10 +256,13 @@ def main() -> None:
                 "kind": kind,
                 "name": name,
             }
-            rows.append(row | measure(kind, name, shape, device, backward, copy_rate))
+            if time.monotonic() < deadline:
+                rows.append(row | measure(kind, name, shape, device, backward, copy_rate))
+            else:
+                rows.append(row | {"skipped": "out of time"})
             print(table_row(rows[-1]), flush=True)
 
-    tuned = launch_constants.sweep(device)
+    tuned = launch_constants.sweep(device) if deadline == math.inf else []
     print("", *tuned, sep="\n")
 
     options.output.mkdir(parents=True, exist_ok=True)

@@ -1,6 +1,7 @@
-"""Count the bytes that the Triton kernels load and store in a forward pass, in the interpreter.
+"""Count the bytes that the Triton kernel loads and stores, in the interpreter.
 
-The minimum is to read the input once and write the states once. Tiles and chunks are the real ones.
+The minimum is to read each operand once and write each result once. Tiles and chunks are the real
+ones.
 
     TRITON_INTERPRET=1 python -m benchmarks.gpu.gpu_bytes
 """
@@ -10,31 +11,46 @@ from unittest import mock
 
 import numpy as np
 import torch
+from torch import Tensor
 from triton.runtime.interpreter import InterpreterBuilder
 
 from diagres_kernels.gpu import launch, plan
 
-CASES = {  # whether time is split, and whether the projection is fused
-    "one pass": (False, False),
-    "one pass, fused": (False, True),
-    "split in time": (True, False),
-    "split and fused": (True, True),
-}
-WIDTH, PAIRS = 128, 59
+WORKS = ("scan", "fused", "per-step forward", "per-step backward")
+WIDTH = 128
+PAIRS = 59
 
 
-def traffic_ratio(split: bool, fused: bool) -> float:
-    """For a split, the cost of one more of the shortest chunks; for one pass, of 512 steps."""
+def traffic_ratio(work: str, split: bool) -> float:
+    """For a split, the cost of one more of the shortest chunks; for one pass, of 256 steps."""
     if not split:
-        moved, minimum = count_bytes(plan.Plan(plan.DEEP, 512), fused)
+        with launch.forced(plan.DEEP):
+            moved, minimum = count_bytes(work, 256)
         return moved / minimum
-    short, long = (count_bytes(plan.Plan(plan.WALK, plan.MIN_CHUNK, n), fused) for n in (3, 4))
-    return (long[0] - short[0]) / (long[1] - short[1])
+    with launch.forced(plan.WALK, plan.MIN_CHUNK):
+        moved, minimum = count_bytes(work, 3 * plan.MIN_CHUNK)
+        moved_before, minimum_before = count_bytes(work, 2 * plan.MIN_CHUNK)
+    return (moved - moved_before) / (minimum - minimum_before)
 
 
-def count_bytes(own: plan.Plan, fused: bool) -> tuple[int, int]:
+def run(work: str, steps: int) -> list[Tensor]:
+    """Do the work, and return its operands and results that grow with time."""
+    x = torch.randn(1, steps, 1 if work == "fused" else WIDTH)
+    gates = torch.rand(1, steps, WIDTH) / 2
+    if work == "per-step forward":
+        return [gates, x, launch.scan_per_step(gates, x, None, 0, False, x.dtype)]
+    if work == "per-step backward":
+        states = torch.randn_like(x)
+        adjoint, products = launch.adjoint_per_step(gates, x, states, None, 0, False)
+        assert products is not None
+        return [gates, x, states, adjoint, products]
+    weight = torch.randn(1, WIDTH) if work == "fused" else None
+    return [x, launch.scan(gates[0, 0], x, weight, None, PAIRS, False)]
+
+
+def count_bytes(work: str, steps: int) -> tuple[int, int]:
     """Return the bytes moved, and the minimum."""
-    moved, steps = 0, own.chunks * own.chunk_steps
+    moved = 0
 
     def counting(name: str, mask_position: int) -> Any:
         original = getattr(InterpreterBuilder, name)
@@ -49,19 +65,14 @@ def count_bytes(own: plan.Plan, fused: bool) -> tuple[int, int]:
 
         return mock.patch.object(InterpreterBuilder, name, method)
 
-    x = torch.randn(1, steps, 1 if fused else WIDTH)
-    weight = torch.randn(1, WIDTH) if fused else None
-    with (
-        counting("create_masked_load", 0),
-        counting("create_masked_store", 1),
-        mock.patch.object(plan, "choose", return_value=own),
-    ):
-        states = launch.scan(torch.rand(WIDTH) / 2, x, weight, None, PAIRS, False)
-    return moved, x.nbytes + states.nbytes
+    with counting("create_masked_load", 0), counting("create_masked_store", 1):
+        tensors = run(work, steps)
+    return moved, sum(tensor.nbytes for tensor in tensors)
 
 
 if __name__ == "__main__":
     if not launch.INTERPRETED:
         raise SystemExit("set TRITON_INTERPRET=1")
-    for case, (split, fused) in CASES.items():
-        print(f"{case:16} {traffic_ratio(split, fused):.3f}×")
+    for work in WORKS:
+        whole = traffic_ratio(work, split=False)
+        print(f"{work:20} one pass {whole:.3f}×, split {traffic_ratio(work, split=True):.3f}×")

@@ -103,12 +103,21 @@ def test_launches_use_the_tensors_device_and_one_grid_axis(monkeypatch):
 
 
 @interpreted_only
-@pytest.mark.parametrize(("case", "limit"), [("one pass", 1.05), ("split and fused", 1.2)])
-def test_bytes_moved(case, limit, monkeypatch):
+@pytest.mark.parametrize(
+    ("work", "split", "limit"),
+    [
+        ("scan", False, 1.05),
+        ("fused", True, 1.2),
+        ("per-step forward", False, 1.01),
+        ("per-step backward", False, 1.01),
+    ],
+)
+def test_bytes_moved(work, split, limit, monkeypatch):
     from benchmarks.gpu import gpu_bytes
 
     hasten_interpreter(monkeypatch)
-    assert 1 <= gpu_bytes.traffic_ratio(*gpu_bytes.CASES[case]) <= limit
+    least = 0.998 if "backward" in work else 1  # which needs no first gate and no last state
+    assert least <= gpu_bytes.traffic_ratio(work, split) <= limit
 
 
 @pytest.mark.parametrize(
@@ -133,6 +142,21 @@ def test_compiled_ptx_runs_in_the_emulator(part):
     assert worker.returncode == 0
 
 
+# The lower ends are the arithmetic alone, or one pass: less would mean that the count is broken.
+LIMITS = {
+    "per_step_forward_instructions_per_kib": (16, 50),
+    "per_step_backward_instructions_per_kib": (32, 95),
+    "four_warp_forward_instructions_per_kib": (32, 80),
+    "four_warp_adjoint_instructions_per_kib": (48, 105),
+    "four_warp_per_step_forward_instructions_per_kib": (32, 110),
+    "four_warp_per_step_backward_instructions_per_kib": (48, 140),
+    "float64_spilled_bytes": (0, 16),
+    "first_fit_compilations": (1, 7),
+}
+for call in ("scan", "scan_backward", "per_step", "per_step_backward"):
+    LIMITS |= {f"torch_{call}_launches": (12, 100), f"torch_{call}_bytes_ratio": (1, 6)}
+
+
 def test_the_budget_counts_the_real_launcher():
     found = json.loads(run_python("benchmarks/gpu_budget.py", "--json", "--steps=5000").stdout)
     assert 16 < found["forward_instructions_per_kib"] <= 40  # 16 are the arithmetic itself
@@ -141,3 +165,8 @@ def test_the_budget_counts_the_real_launcher():
     assert (found["middle_shape_launches"], found["generate_launches"]) == (1, 0)
     assert found["compilations_for_16_shapes"] <= 5
     assert 0 < found["mixed_fit_syncs"] <= 50
+    assert found["middle_shape_fewest_programs"] == 8 * 256 // 32
+    for key, (least, most) in LIMITS.items():
+        assert least <= found[key] <= most, key
+    # At N = 1024, one triangle of the features' Gram matrix is 1024² flops a step.
+    assert 1024**2 < found["mixed_fit_float64_flops"] / 4900 <= 1.3e6
