@@ -62,7 +62,8 @@ class Dense:
         return lines.flip(1) if reverse else lines
 
     def from_lines(self, lines: Tensor, reverse: bool) -> Tensor:
-        return (lines.flip(1) if reverse else lines).movedim(1, self._time_axis).contiguous()
+        steps = lines.flip(1) if reverse else lines
+        return steps if self._time_axis else steps.transpose(0, 1).contiguous()
 
     def sources(self, cuts: Tensor | None, reverse: bool) -> Tensor | None:
         if cuts is None:

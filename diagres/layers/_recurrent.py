@@ -293,7 +293,8 @@ class Recurrent(KeepsPrecision):
 
         cell = Cell(self._is_gated, self._pairs(), self.backend, on_rows)
         states = fused_cell(x.flatten(0, -2), initial, weights, batch.rows(cuts, reverse), cell)
-        return states.view(*steps, -1)
+        # Not a view in autograd's eyes, or `detach_` would refuse the output.
+        return torch.ops.aten._unsafe_view.default(states, (*steps, self.hidden_size))
 
     def _as_fx_leaf(self, input: torch.fx.Proxy, hx: Tensor | None, resets: Resets) -> tuple:
         """Stand in a traced graph as one node, as torch's own modules do."""

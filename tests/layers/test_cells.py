@@ -209,6 +209,7 @@ def test_outputs_and_the_mask_may_be_edited_before_the_backward_pass(build):
     output = rnn(x, resets=resets)[0].relu_()
     resets.logical_not_()
     assert_near(torch.autograd.grad(output.sum(), x)[0], expected, 1e-14)
+    assert not any(result.detach_().requires_grad for result in rnn(x))
 
 
 def saved_bytes(rnn, x):
