@@ -30,6 +30,7 @@ if __name__ == "__main__":
         **kernel_counts.launcher(),
         **device_counts.torch_backend(),
         **device_counts.models(options.steps),
+        **device_counts.layers(),
         **device_counts.first_fit(),
         **device_counts.estimators(),
     }

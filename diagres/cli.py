@@ -11,6 +11,7 @@ import torch
 from diagres import __version__, analysis, data
 from diagres._precision import float64_home
 from diagres.forecasting import command
+from diagres.layers._check_cases import CELL_CASES
 from diagres.models import ESN
 from diagres.ops import selfcheck
 from diagres.reservoirs import DiagonalReservoir
@@ -39,7 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return 0
         options = _parser().parse_args(given)
         if options.command == "check":
-            return 0 if selfcheck.report(_check_a_model) else 1
+            return 0 if selfcheck.report(_check_a_model, CELL_CASES) else 1
         with warnings.catch_warnings(action="default", category=UserWarning):
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             command.run(options)

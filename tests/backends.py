@@ -50,9 +50,25 @@ def configure(variant, monkeypatch):
 
 
 def hasten_interpreter(monkeypatch):
-    """Triton would patch its language again at each call of a helper: most of its time."""
+    """Spare the interpreter its two slowest habits."""
     from triton.runtime import interpreter
 
+    # It folds a scan in sequence, which also hides a combine that is not associative. This groups
+    # the operands as a GPU does.
+    def tree(self, inputs):
+        data = [tensor.handle.data.copy() for tensor in inputs]
+        size, shift = len(data[0]), 1
+        while shift < size:
+            operands = [np.roll(part, shift, 0) for part in data] + data
+            tensors = [self.to_tensor(part, inputs[0].dtype) for part in operands]
+            for part, combined in zip(data, self.combine_fn.fn(*tensors), strict=True):
+                part[shift:] = combined.handle.data[shift:]
+            shift *= 2
+        return [self.to_tensor(part, inputs[0].dtype) for part in data]
+
+    monkeypatch.setattr(interpreter.ScanOps, "generic_scan", tree)
+
+    # It patches its language again at each call of a helper.
     def call(function, *arguments, **options):
         if function.fn.__module__ in patched:
             return function.rewrite()(*arguments, **options)

@@ -154,3 +154,17 @@ def estimators() -> dict[str, float]:
         "regressor_fit_syncs": fit.waits,
         "regressor_fit_decompositions": decompositions,
     }
+
+
+def layers() -> dict[str, float]:
+    """A forward and a backward pass through two recurrent layers and a mean square."""
+    counts: dict[str, float] = {}
+    for name, build in [("gated", diagres.GatedRNN), ("reservoir", diagres.ReservoirRNN)]:
+        with pretend_device.counting():
+            rnn = build(3, 128, num_layers=2, batch_first=True, device=DEVICE)
+            x = torch.randn(8, 100, 3).to(DEVICE)
+        with measuring() as step:
+            rnn(x)[0].square().mean().backward()
+        counts[f"{name}_rnn_training_launches"] = step.launches
+        counts[f"{name}_rnn_training_syncs"] = step.waits
+    return counts

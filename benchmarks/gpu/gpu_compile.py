@@ -94,18 +94,20 @@ def launches(
     return recorded
 
 
-def signature(arguments: Arguments, target: GPUTarget) -> tuple[Any, ...]:
+def signature(
+    arguments: Arguments, target: GPUTarget, kernel: Any = kernels.sweep
+) -> tuple[Any, ...]:
     """(options, types, constants, attributes): all that Triton compiles a kernel for."""
-    kernel, backend = kernels.sweep, make_backend(target)
+    backend = make_backend(target)
     binder = create_function_from_signature(kernel.signature, kernel.params, backend)
     return kernel._pack_args(backend, arguments, *binder(**arguments))
 
 
-def compile_launch(arguments: Arguments, target: GPUTarget) -> CompiledKernel:
-    options, *source = signature(arguments, target)
-    return triton.compile(
-        ASTSource(kernels.sweep, *source), target=target, options=options.__dict__
-    )
+def compile_launch(
+    arguments: Arguments, target: GPUTarget, kernel: Any = kernels.sweep
+) -> CompiledKernel:
+    options, *source = signature(arguments, target, kernel)
+    return triton.compile(ASTSource(kernel, *source), target=target, options=options.__dict__)
 
 
 def inspected(compiled: CompiledKernel, *command: str) -> str:

@@ -20,9 +20,10 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 import diagres_kernels
 from diagres._engine import sequences
-from diagres.ops import backends, lengths, packed, stability
+from diagres.ops import _cells, _elapsed, _per_step, backends, lengths, packed, stability
 from diagres_kernels import cpu, gpu
 from diagres_kernels.gpu import launch
+from diagres_kernels.gpu.cells import launch as cell_launch
 
 
 class _Module(backend_registration._DummyBackendModule):
@@ -51,6 +52,11 @@ _OWN_OPS: dict[str, Callable[..., Any]] = {
     "scan": packed._scan,
     "adjoint": packed._adjoint,
     "adjoint_sums": packed._adjoint_sums,
+    "scan_per_step": _per_step._scan,
+    "adjoint_per_step": _per_step._adjoint,
+    "cell": _cells._forward,
+    "cell_backward": _cells._backward,
+    "check_elapsed": _elapsed._check_values,
     "checked_lengths": lengths._check,
     "watch_radius": stability._watch,
 }
@@ -215,6 +221,13 @@ def _kernel(name: str, *args: Any) -> Any:
         return tree_map(OnDevice, result)
 
 
+def _cell_kernel(name: str, *args: Any) -> None:
+    """These fill tensors that they are given."""
+    getattr(gpu.cells, name)(*args)
+    with _disable_current_modes():
+        getattr(cpu.cells, name)(*_host(args))
+
+
 def _copy_from(source: Tensor, target: OnDevice, non_blocking: bool = False) -> Tensor:
     _wait()
     target.host.copy_(source)
@@ -236,6 +249,14 @@ _TRITON = types.SimpleNamespace(
         for n in gpu.__all__
     }
 )
+_TRITON.cells = types.SimpleNamespace(
+    supports=gpu.cells.supports,
+    empty=gpu.cells.empty,
+    **{
+        name: functools.partial(_cell_kernel, name)
+        for name in ("bank", "bank_backward", "mixture", "mixture_backward")
+    },
+)
 _choose, _module = backends.choose, backends._module
 for _owner, _name, _value in [
     (torch, "tensor", functools.partial(_from_data, torch.tensor)),
@@ -246,6 +267,7 @@ for _owner, _name, _value in [
         lambda: 0,
     ),  # or diagres would take the mode for a tracer
     (launch, "dispatch", _dispatch),
+    (cell_launch, "dispatch", lambda kernel, *rest: _dispatch(*rest)),
     (launch, "multiprocessors", lambda _: 132),
     (sequences, "free_memory", lambda _: 80e9),
     (backends, "_module", lambda name: _TRITON if name == "triton" else _module(name)),

@@ -64,6 +64,7 @@ class Case(NamedTuple):
     build: Callable[[Source], Problem]
     in_float64: bool = False  # as well as in float32
     needs: str = "scan"  # a backend that has no function of this name is not given the case
+    shape: tuple[int, int, int] | None = None  # for a kernel with one tile, the only shape to try
 
 
 def _packed_loop(

@@ -7,7 +7,7 @@ import platform
 import shutil
 import textwrap
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -45,7 +45,9 @@ class _Trial(NamedTuple):
     dtype: torch.dtype
 
 
-def report(more: Callable[[torch.device], bool] | None = None) -> bool:
+def report(
+    more: Callable[[torch.device], bool] | None = None, more_cases: Sequence[Case] = ()
+) -> bool:
     """Print versions, devices, the comparisons and ``more``. Return whether all of them agree."""
     print(*_environment(), sep="\n")
     agreed = True
@@ -58,13 +60,15 @@ def report(more: Callable[[torch.device], bool] | None = None) -> bool:
             except (ImportError, ValueError) as error:
                 print(f"  {backend:7}skipped: {str(error).partition(';')[0]}")
                 continue
-            agreed &= _report_trials(backend, device, _trials(backend, device))
+            agreed &= _report_trials(
+                backend, device, _trials(backend, device, [*CASES, *more_cases])
+            )
         agreed &= more is None or more(device)
     print("\nall backends agree with the reference" if agreed else "\nMISMATCH: see above")
     return agreed
 
 
-def _trials(backend: str, device: torch.device) -> list[_Trial]:
+def _trials(backend: str, device: torch.device, cases: Sequence[Case] = CASES) -> list[_Trial]:
     """Each case in each setting. Triton's interpreter is slow, so there they take turns."""
     kernels = backends.load(backend, device)
     is_interpreted = backend == "triton" and kernels.INTERPRETED
@@ -72,10 +76,11 @@ def _trials(backend: str, device: torch.device) -> list[_Trial]:
     if backend == "triton":
         settings += _forced_tiles(is_interpreted)
     trials = []
-    for number, case in enumerate(case for case in CASES if hasattr(kernels, case.needs)):
+    for number, case in enumerate(case for case in cases if hasattr(kernels, case.needs)):
         has_float64 = case.in_float64 and device.type not in NO_FLOAT64
         for turn, dtype in enumerate([torch.float32, torch.float64][: 1 + has_float64], number):
             taken = [settings[turn % len(settings)]] if is_interpreted else settings
+            taken = taken if case.shape is None else [_Setting("as planned", case.shape)]
             trials += [_Trial(case, setting, dtype) for setting in taken]
     return trials
 

@@ -166,7 +166,15 @@ def test_the_budget_counts_the_real_launcher():
     assert found["compilations_for_16_shapes"] <= 5
     assert 0 < found["mixed_fit_syncs"] <= 50
     assert found["middle_shape_fewest_programs"] == 8 * 256 // 32
+    for layer in ("gated", "reservoir"):
+        assert 12 < found[f"{layer}_rnn_training_launches"] <= 100
+        assert found[f"{layer}_rnn_training_syncs"] == 0
     for key, (least, most) in LIMITS.items():
         assert least <= found[key] <= most, key
     # At N = 1024, one triangle of the features' Gram matrix is 1024² flops a step.
     assert 1024**2 < found["mixed_fit_float64_flops"] / 4900 <= 1.3e6
+
+
+def test_the_cells_compile_for_nvidia_and_amd():
+    result = run_python("-m", "tests.kernels.compiled_cells_worker", TRITON_INTERPRET=None)
+    assert len(result.stdout.splitlines()) == 24

@@ -6,6 +6,7 @@ import itertools
 import pytest
 import torch
 
+from diagres.layers._check_cases import CELL_CASES
 from diagres.ops import backends, selfcheck
 from tests.backends import hasten_interpreter
 
@@ -96,3 +97,22 @@ def test_a_fault_in_each_other_kernel_is_reported(backend, factor, monkeypatch, 
             patch.setattr(kernels, name, lambda v, *rest, right=right: right(factor * v, *rest))
             assert not selfcheck._report_trials(backend, CPU, trials), name
         assert "MISMATCH" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("backend", ["cpu", "triton"])
+@pytest.mark.parametrize("name", ["bank", "bank_backward", "mixture", "mixture_backward"])
+def test_a_fault_in_each_cell_kernel_is_reported(backend, name, request, monkeypatch, capsys):
+    if backend == "triton":
+        request.getfixturevalue("launch")
+    kernels = backends.load(backend, CPU).cells
+    small = [case._replace(shape=(1, 5, 4)) for case in CELL_CASES]
+    trials = selfcheck._trials(backend, CPU, small)
+    assert selfcheck._report_trials(backend, CPU, trials), capsys.readouterr().out
+    right, drive = getattr(kernels, name), 2 if name.startswith("bank") else 0
+
+    def faulty(*arguments):
+        right(*arguments[:drive], 0.9 * arguments[drive], *arguments[drive + 1 :])
+
+    monkeypatch.setattr(kernels, name, faulty)
+    assert not selfcheck._report_trials(backend, CPU, trials)
+    assert capsys.readouterr().out.count("MISMATCH") == 2

@@ -90,15 +90,17 @@ def pooled_models():
 def layers():
     def gradients(module, device):
         module, x = copy.deepcopy(module).to(device), noise(2, 9, 1).float().to(device)
-        if isinstance(module, diagres.ReservoirRNN):
-            y = module(pack_sequence(CASES, enforce_sorted=False).to(device))[0].data
+        if isinstance(module, diagres.ReservoirLayer):
+            y = module(x, [9, 4]) + module(x, elapsed=x[..., 0].abs())
         else:
-            y = module(x, [9, 4])
+            packed = pack_sequence(CASES, enforce_sorted=False).to(device)
+            y = module(packed, resets=packed.data[:, 0] > 0.5)[0].data
         return torch.autograd.grad(y.square().sum(), list(module.parameters()))
 
     for module in (
         diagres.ReservoirLayer(1, 6, True, True),
         diagres.ReservoirRNN(1, 6, bidirectional=True),
+        diagres.GatedRNN(1, 6, bidirectional=True),
     ):
         for pair in zip(gradients(module, DEVICE), gradients(module, "cpu"), strict=True):
             assert_near(*pair, 1e-3)

@@ -199,10 +199,13 @@ def multiprocessors(device: torch.device) -> int:
 
 
 def dispatch(programs: int, arguments: dict[str, Any]) -> None:
-    device = arguments["eigenvalues"].device
-    # Triton launches on the current device, whatever device the tensors are on.
-    with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
+    with on_device(arguments["eigenvalues"].device):
         kernels.sweep[(programs,)](**arguments)
+
+
+def on_device(device: torch.device) -> contextlib.AbstractContextManager[object]:
+    """Triton launches on the current device, whatever device the tensors are on."""
+    return torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext()
 
 
 class _Spectrum(NamedTuple):

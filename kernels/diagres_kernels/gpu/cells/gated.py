@@ -42,8 +42,9 @@ def forward(
     at_rest = tl.load(spectrum + FIRST + unit, inside, 0.0)
     carry = tl.load(initial + sequence * HIDDEN + FIRST + unit, inside, 0.0)
 
-    row, exists = locate(offsets, start, length, reverse, tl.zeros((1, 1), tl.int64))
-    tl.store(kept + row * UNITS + unit, tl.where(is_cut(cuts, row, exists), 0.0, carry), inside)
+    first_row, has_first = locate(offsets, start, length, reverse, tl.zeros((1, 1), tl.int64))
+    entering = tl.where(is_cut(cuts, first_row, has_first), 0.0, carry)
+    tl.store(kept + first_row * UNITS + unit, entering, inside)
     done = length * 0
     while done < length:
         step = done + tl.arange(0, STEPS)[:, None]

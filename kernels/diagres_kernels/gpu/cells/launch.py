@@ -1,6 +1,5 @@
 """Launch the cells' Triton kernels. `diagres_kernels.cells` has checked the tensors."""
 
-import contextlib
 from typing import Any
 
 import torch
@@ -78,9 +77,8 @@ def mixture_backward(
 
 
 def dispatch(kernel: triton.JITFunction, programs: int, arguments: dict[str, Any]) -> None:
-    device = next(iter(arguments.values())).device
-    # Triton launches on the current device, whatever device the tensors are on.
-    with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
+    first_tensor = next(iter(arguments.values()))
+    with launch.on_device(first_tensor.device):
         kernel[(programs,)](**arguments)
 
 
