@@ -13,6 +13,8 @@ from diagres import _checks
 from diagres._modules import Device, KeepsPrecision, at_least_single, generator, learned, overwrite
 from diagres._precision import is_autocast
 from diagres._types import Settings
+from diagres.layers import _arguments
+from diagres.layers._arguments import Resets
 from diagres.layers._batches import Batch, Dense, Packed, cuts_in_reverse
 from diagres.layers._timeline import Timeline
 from diagres.ops._cells import Cell, can_fuse, fused_cell
@@ -20,7 +22,6 @@ from diagres.ops.backends import BACKENDS
 from diagres_kernels.cells import Weights
 
 Shapes = dict[str, tuple[int, ...]]
-Resets = Tensor | PackedSequence | None
 
 _GRU_DEFAULTS = {
     "num_layers": 1,
@@ -100,8 +101,8 @@ class Recurrent(KeepsPrecision):
             return self._as_fx_leaf(input, hx, resets)
         if isinstance(input, PackedSequence):
             return self._run_packed(input, hx, resets)
-        self._check_input(input, (2, 3))
-        mask = _checked_resets(resets, input)
+        _arguments.check_input(input, self._example(), self.input_size, self.batch_first)
+        mask = _arguments.checked_resets(resets, input)
         if input.ndim == 3:
             return self._run_dense(input, hx, mask, self.batch_first)
         self._check_state(hx)
@@ -227,14 +228,19 @@ class Recurrent(KeepsPrecision):
         self, packed: PackedSequence, hx: Tensor | None, resets: Resets
     ) -> tuple[PackedSequence, Tensor]:
         x, batch_sizes, order, inverse = packed
-        self._check_input(x, (2,))
-        mask = _checked_resets(_packed_alike(resets, packed), x)
+        _arguments.check_input(x, self._example(), self.input_size, self.batch_first, ranks=(2,))
+        mask = _arguments.checked_resets(_arguments.packed_alike(resets, packed), x)
         batch = Packed(x, batch_sizes)
         self._check_state(hx, batch.size)
         hx = hx if hx is None or order is None else hx[:, order]
         output, h_n = self._run_layers(x, hx, mask, batch)
         h_n = h_n if inverse is None else h_n[:, inverse]
         return PackedSequence(output, batch_sizes, order, inverse), h_n
+
+    def _check_state(self, hx: Tensor | None, *batch: int) -> None:
+        if hx is not None:
+            shape = (self.num_layers * self._directions, *batch, self.hidden_size)
+            _arguments.check_state(hx, self._example(), shape)
 
     def _run_layers(
         self, x: Tensor, hx: Tensor | None, resets: Tensor | None, batch: Batch
@@ -306,70 +312,6 @@ class Recurrent(KeepsPrecision):
             )
         path = tracer.path_of_module(self)  # type: ignore[attr-defined]
         return tracer.create_proxy("call_module", path, (input, hx), {"resets": resets})  # type: ignore[return-value]
-
-    # Checks.
-
-    def _check_input(self, x: Tensor, ranks: tuple[int, ...]) -> None:
-        self._check_kind("input", x)
-        if x.ndim not in ranks or x.shape[-1] != self.input_size:
-            axes = "batch, time" if self.batch_first else "time, batch"
-            raise ValueError(
-                f"input must have shape ({axes}, {self.input_size}) or (time, {self.input_size}), "
-                f"got {tuple(x.shape)}"
-            )
-
-    def _check_state(self, hx: Tensor | None, *batch: int) -> None:
-        if hx is None:
-            return
-        if isinstance(hx, tuple | list):
-            raise TypeError("hx must be one tensor, as in nn.GRU; there is no cell state")
-        self._check_kind("hx", hx, may_be_wider=True)
-        shape = (self.num_layers * self._directions, *batch, self.hidden_size)
-        if hx.shape != shape:
-            raise ValueError(f"hx must have shape {shape}, got {tuple(hx.shape)}")
-
-    def _check_kind(self, name: str, tensor: Tensor, may_be_wider: bool = False) -> None:
-        _checks.tensor(name, tensor)
-        model = self._example()
-        if tensor.device != model.device:
-            raise ValueError(
-                f"{name} must be on {model.device} like the model, got {tensor.device}"
-            )
-        if tensor.dtype == model.dtype:
-            return
-        is_wider = may_be_wider and tensor.dtype == at_least_single(model.dtype)
-        if not (is_wider or (is_autocast(model.device) and tensor.dtype in _checks.HALF_DTYPES)):
-            raise TypeError(f"{name} must be {model.dtype} like the model, got {tensor.dtype}")
-
-
-def _checked_resets(resets: Resets, x: Tensor) -> Tensor | None:
-    if resets is None:
-        return None
-    if not isinstance(resets, Tensor) or resets.dtype != torch.bool:
-        kind = resets.dtype if isinstance(resets, Tensor) else type(resets).__name__
-        raise TypeError(f"resets must be a tensor of booleans, got {kind}")
-    if resets.shape != x.shape[:-1]:
-        raise ValueError(
-            f"resets must have shape {tuple(x.shape[:-1])}, like the input less its last axis; "
-            f"got {tuple(resets.shape)}"
-        )
-    if resets.device != x.device:
-        raise ValueError(f"resets must be on {x.device} like the input, got {resets.device}")
-    return resets.clone()  # the backward pass reads it, after the caller may have refilled it
-
-
-def _packed_alike(resets: Resets, packed: PackedSequence) -> Tensor | None:
-    """The rows of a mask that was packed, or a mask as it is."""
-    if not isinstance(resets, PackedSequence):
-        return resets
-
-    def arrangement(sequences: PackedSequence) -> tuple[list[int], list[int]]:
-        sizes, order = sequences.batch_sizes.tolist(), sequences.sorted_indices
-        return sizes, list(range(sizes[0])) if order is None else order.tolist()
-
-    if arrangement(resets) != arrangement(packed):
-        raise ValueError("resets must be packed with the same lengths and order as the input")
-    return resets.data
 
 
 def _product_dtype(weight: Tensor) -> torch.dtype:

@@ -10,7 +10,10 @@ from diagres.ops._per_step import mixed_scan
 from diagres.ops.packed import packed_scan
 from diagres_kernels.layout import multiply, previous_states
 
-CONTINUES, FROM_ZERO = -2, -1  # besides these, a step may start from a row of the initial states
+# A step's source is the row of the initial states that it starts from, or one of these. Sequences 0
+# and 1 in one line, with a reset at the last step, have [0, CONTINUES, 1, CONTINUES, FROM_ZERO].
+CONTINUES = -2
+FROM_ZERO = -1
 
 
 class Timeline(NamedTuple):

@@ -28,11 +28,12 @@ class GatedRNN(Recurrent):
     gate lets through. The filters read the input. The memory reads a mixture of the input and the
     filters, so its gates depend on the past too:
 
-        z = 2·sigmoid(G x[t])              filters[t] = (1 - z)·filters[t-1] + z·V x[t]
+        z = 2·sigmoid(r + 2·G x[t])        filters[t] = (1 - z)·filters[t-1] + z·V x[t]
         value, gate = B x[t] + C filters[t-1]
         mixed = value · silu(gate)
-        w = sigmoid(H mixed)               memory[t] = (1 - w)·memory[t-1] + w·U mixed
+        w = sigmoid(s + 5·H mixed)         memory[t] = (1 - w)·memory[t-1] + w·U mixed
 
+    The constants r and s give each unit its own span at rest, of up to 1000 steps.
     No gate reads its own half, so each half is one scan. A filter's factor ``1 - z`` may be
     negative, which lets it count. The output is the state, the filters and then the memory, so
     ``h_n`` is the last output. It is not confined to ±1.

@@ -53,9 +53,9 @@ class ReservoirRNN(Recurrent):
     Each layer's state has two halves. Short linear filters read the input. A gated mixture of the
     input and those filters drives a memory, with time constants of up to 10,000 steps:
 
-        filters[t] = λ·filters[t-1] + A x[t]
+        filters[t] = λ·filters[t-1] + sqrt(1 - |λ|²)·A x[t]
         value, gate = B x[t] + C filters[t]
-        memory[t] = μ·memory[t-1] + D (value · relu(gate))
+        memory[t] = μ·memory[t-1] + sqrt(1 - |μ|²)·D (exp(2·gain) · value · relu(gate))
 
     The output is the filters, then ``±log(1 + |memory|)``. That can be undone, so as in a GRU the
     output is also the state, and ``h_n`` is the last output. It is not confined to ±1.

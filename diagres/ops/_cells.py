@@ -71,7 +71,8 @@ class _FusedCell(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Any:
-        saved, needs = ctx.saved_tensors, ctx.needs_input_grad[2:]
+        saved = ctx.saved_tensors
+        _, _, *needs = ctx.needs_input_grad  # of x, the initial state and each weight
         inputs, kept = saved[: len(needs)], saved[len(needs) :]
         if torch.is_grad_enabled() or _is_batched(grad):
             return None, None, *_through_equations(ctx.cell, inputs, needs, grad)
@@ -88,7 +89,7 @@ def _is_batched(grad: Tensor) -> bool:
 
 
 def _through_equations(
-    cell: Cell, inputs: tuple[Any, ...], needs: tuple[bool, ...], grad: Tensor
+    cell: Cell, inputs: tuple[Any, ...], needs: list[bool], grad: Tensor
 ) -> list[Tensor | None]:
     """Run the cell again in plain torch, whose gradients have derivatives themselves."""
     with torch.enable_grad():
@@ -101,12 +102,24 @@ def _through_equations(
     return [next(found) if need else None for need in needs]
 
 
-def _operands(x: Tensor, initial: Tensor, weights: list[Any], *settings: Any) -> tuple[Any, ...]:
-    """The ops' flat arguments as `diagres_kernels.cells` takes them."""
-    *rows, is_gated, pairs, backend = settings
+def _operands(
+    x: Tensor,
+    initial: Tensor,
+    weights: list[Any],
+    offsets: Tensor,
+    stride: int,
+    lengths: Tensor,
+    cuts: Tensor | None,
+    reverse: bool,
+    is_gated: bool,
+    pairs: list[int],
+    backend: str,
+) -> tuple[Any, ...]:
+    """The arguments that both ops share, regrouped as `diagres_kernels.cells` takes them."""
+    rows = Rows(offsets, stride, lengths, cuts, reverse)
     kernels = backends.load(backend, x.device).cells
     banks = cells.banks(initial.shape[1], is_gated, pairs)
-    return kernels, x, initial.contiguous(), Weights(*weights), Rows(*rows), *banks
+    return kernels, x, initial.contiguous(), Weights(*weights), rows, *banks
 
 
 def _forward(*arguments: Any) -> list[Tensor]:
@@ -123,13 +136,13 @@ def _backward(kept: list[Tensor], grad: Tensor, needs_input: bool, *arguments: A
 
 def _empty_results(x: Tensor, initial: Tensor, weights: list[Any], *_: object) -> list[Tensor]:
     to_input, to_mixture, to_memory = weights[:3]
-    count, hidden, first = x.shape[0], initial.shape[1], to_mixture.shape[1]
+    count, hidden, filters = x.shape[0], initial.shape[1], to_mixture.shape[1]
     kept = Kept(
         projected=x.new_empty(count, to_input.shape[0]),
-        first=initial.new_empty(count, first),
+        filters=initial.new_empty(count, filters),
         mixed=x.new_empty(count, to_memory.shape[1]),
         drive=x.new_empty(count, to_memory.shape[0]),
-        memory=initial.new_empty(count, hidden - first),
+        memory=initial.new_empty(count, hidden - filters),
     )
     return [initial.new_empty(count, hidden), *kept]
 

@@ -1,13 +1,14 @@
 """The cell of both recurrent layers, fused: three matrix products, with a kernel after each.
 
-A cell's state has two banks of units. The first reads the input. A mixture of the input and that
-bank drives the second, the memory:
+A cell's state has two banks of units. The filters read the input, and a mixture of the input and
+the filters drives the memory:
 
-    projected = x @ input.T + input_bias               the first bank's drive, then the mixture's
-    first     = bank(its drive)
-    mixed     = value · activation(gate)               from projected + first @ mixture.T
+    projected = x @ input.T + input_bias               the filters' drive, then the mixture's
+    filters   = bank(their drive)
+    mixed     = value · activation(gate)               from projected + filters @ mixture.T
     memory    = bank(mixed @ memory.T + memory_bias)
 
+The mixture reads gated filters as they were before the step, and fixed ones as they are after it.
 `diagres.GatedRNN` and `diagres.ReservoirRNN` give the equations of their banks. Here, every step
 of every sequence is one row of a matrix, and `Rows` says which is which.
 """
@@ -48,14 +49,14 @@ class Rows(NamedTuple):
 
 
 class Bank(NamedTuple):
-    """Columns ``first`` to ``first + units`` of the state, and of the spectrum.
+    """Columns ``offset`` to ``offset + units`` of the state, and of the spectrum.
 
     A gated bank's drive starts with its values, then its gates, and its spectrum holds each gate's
     logit at rest. A fixed bank's drive starts with its values, and its spectrum holds the log decay
     of each mode, then the turn of each pair.
     """
 
-    first: int
+    offset: int
     units: int
     pairs: int  # of a fixed bank
     is_gated: bool
@@ -73,10 +74,10 @@ class Bank(NamedTuple):
 class Weights(NamedTuple):
     """One cell's parameters. The spectrum is float32 or float64; the others may be narrower."""
 
-    input: Tensor  # (first bank's drive + 2·mixed, inputs)
-    mixture: Tensor  # (2·mixed, first bank's units): to the values, then the gates
+    input: Tensor  # (the filters' drive + 2·mixed, inputs)
+    mixture: Tensor  # (2·mixed, the filters' units): to the values, then the gates
     memory: Tensor  # (memory's drive, mixed)
-    spectrum: Tensor  # (hidden,)
+    spectrum: Tensor  # (hidden,): each unit's time scale, in the form that `Bank` describes
     input_bias: Tensor | None
     memory_bias: Tensor | None
 
@@ -85,7 +86,7 @@ class Kept(NamedTuple):
     """What the backward pass needs. It recomputes the gates, activations and eigenvalues."""
 
     projected: Tensor
-    first: Tensor
+    filters: Tensor
     mixed: Tensor
     drive: Tensor
     memory: Tensor
@@ -144,21 +145,23 @@ class Kernels(Protocol):
 
 
 def banks(hidden: int, is_gated: bool, pairs: list[int]) -> tuple[Bank, Bank]:
-    """The first bank has half of the units, rounded down, and the memory the rest."""
+    """The filters are half of the units, rounded down, and the memory the rest."""
     half = hidden // 2
     return Bank(0, half, pairs[0], is_gated, False), Bank(
         half, hidden - half, pairs[1], is_gated, True
     )
 
 
-def check(x: Tensor, initial: Tensor, weights: Weights, first: Bank, memory: Bank) -> None:
+def check(
+    x: Tensor, initial: Tensor, weights: Weights, rows: Rows, filters: Bank, memory: Bank
+) -> None:
     """A user may have replaced any parameter, and the kernels index them all."""
-    hidden, mixed = first.units + memory.units, weights.memory.shape[-1]
-    projected = first.drive_width + 2 * mixed
+    hidden, mixed = filters.units + memory.units, weights.memory.shape[-1]
+    projected = filters.drive_width + 2 * mixed
     expect("the spectrum", weights.spectrum, (hidden,), initial.dtype)
-    expect("the state", initial, (initial.shape[0], hidden))
+    expect("the state", initial, (rows.lengths.shape[0], hidden))
     expect("the input's weight", weights.input, (projected, x.shape[1]), x.dtype)
-    expect("the mixture's weight", weights.mixture, (2 * mixed, first.units), x.dtype)
+    expect("the mixture's weight", weights.mixture, (2 * mixed, filters.units), x.dtype)
     expect("the memory's weight", weights.memory, (memory.drive_width, mixed), x.dtype)
     expect("the input's bias", weights.input_bias, (projected,), x.dtype)
     expect("the memory's bias", weights.memory_bias, (memory.drive_width,), x.dtype)
@@ -170,26 +173,26 @@ def forward(
     initial: Tensor,
     weights: Weights,
     rows: Rows,
-    first: Bank,
+    filters: Bank,
     memory: Bank,
 ) -> tuple[Tensor, Kept]:
     """The states, (rows, hidden), of ``x`` (rows, inputs) from ``initial`` (batch, hidden)."""
-    check(x, initial, weights, first, memory)
+    check(x, initial, weights, rows, filters, memory)
     count, spectrum = x.shape[0], weights.spectrum
     states = kernels.empty(spectrum, (count, spectrum.shape[0]))
 
     projected = _linear(kernels, x, weights.input, weights.input_bias)
-    kept_first = kernels.empty(spectrum, (count, first.units))
-    kernels.bank(rows, first, projected, spectrum, initial, states, kept_first)
+    kept_filters = kernels.empty(spectrum, (count, filters.units))
+    kernels.bank(rows, filters, projected, spectrum, initial, states, kept_filters)
 
-    projected[:, first.drive_width :].addmm_(kept_first.to(x.dtype), weights.mixture.T)
+    projected[:, filters.drive_width :].addmm_(kept_filters.to(x.dtype), weights.mixture.T)
     mixed = kernels.empty(x, (count, weights.memory.shape[1]))
-    kernels.mixture(projected, first.is_gated, mixed)
+    kernels.mixture(projected, filters.is_gated, mixed)
 
     drive = _linear(kernels, mixed, weights.memory, weights.memory_bias)
     kept_memory = kernels.empty(spectrum, (count, memory.units))
     kernels.bank(rows, memory, drive, spectrum, initial, states, kept_memory)
-    return states, Kept(projected, kept_first, mixed, drive, kept_memory)
+    return states, Kept(projected, kept_filters, mixed, drive, kept_memory)
 
 
 def backward(
@@ -198,7 +201,7 @@ def backward(
     initial: Tensor,
     weights: Weights,
     rows: Rows,
-    first: Bank,
+    filters: Bank,
     memory: Bank,
     kept: Kept,
     grad_states: Tensor,
@@ -215,16 +218,18 @@ def backward(
 
     grad_projected = kernels.empty(x, kept.projected.shape)
     grad_mixed = _linear(kernels, grad_drive, weights.memory.T, None)
-    kernels.mixture_backward(kept.projected, first.is_gated, grad_mixed, grad_projected)
-    grad_mixture = grad_projected[:, first.drive_width :]
+    kernels.mixture_backward(kept.projected, filters.is_gated, grad_mixed, grad_projected)
+    grad_mixture = grad_projected[:, filters.drive_width :]
 
-    grad_first = _linear(kernels, grad_mixture, weights.mixture.T, None)
-    gradients = (grad_states, grad_first, grad_projected, grad_initial, grad_spectra)
-    kernels.bank_backward(rows, first, kept.projected, spectrum, initial, kept.first, *gradients)
+    grad_filters = _linear(kernels, grad_mixture, weights.mixture.T, None)
+    gradients = (grad_states, grad_filters, grad_projected, grad_initial, grad_spectra)
+    kernels.bank_backward(
+        rows, filters, kept.projected, spectrum, initial, kept.filters, *gradients
+    )
 
     grad_weights = Weights(
         input=grad_projected.T @ x,
-        mixture=grad_mixture.T @ kept.first.to(x.dtype),
+        mixture=grad_mixture.T @ kept.filters.to(x.dtype),
         memory=grad_drive.T @ kept.mixed,
         spectrum=grad_spectra.sum(0),
         input_bias=None if weights.input_bias is None else grad_projected.sum(0),

@@ -88,7 +88,8 @@ def times_previous(
         return torch.view_as_complex(plain.unflatten(-1, (-1, 2))) if pairs else plain
 
     result = values.new_empty(values.shape) if out is None else out
-    start = torch.zeros_like(states[..., 0, :]) if initial is None else initial.contiguous()
+    # A copy, since a complex view needs an even offset into its storage.
+    start = torch.zeros_like(states[..., 0, :]) if initial is None else _fresh(initial)
     first = -1 if reverse else 0
     later, earlier = (slice(-1), slice(1, None)) if reverse else (slice(1, None), slice(-1))
     left, right, products = modes(values), modes(states), modes(result)
@@ -98,6 +99,10 @@ def times_previous(
     )
     torch.mul(left[..., first, :], modes(start).conj_physical(), out=products[..., first, :])
     return result
+
+
+def _fresh(tensor: Tensor) -> Tensor:
+    return tensor.clone(memory_format=torch.contiguous_format)
 
 
 def eigenvalue_owners(eigenvalues: Tensor, x: Tensor) -> Tensor:

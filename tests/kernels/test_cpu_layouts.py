@@ -66,6 +66,21 @@ def test_a_product_that_overflows_does_not_spoil_a_finite_scan(width, narrow_cal
     assert diagres.scan(torch.full_like(x, 1e3), x).sum() == 1001 * width
 
 
+@pytest.mark.parametrize("value", [1.0, 0.5])
+def test_an_infinite_state_stays_infinite_across_pieces(value, narrow_calls):
+    x = torch.zeros(100_000, 1)
+    x[0] = -torch.inf
+    for eigenvalues in (torch.tensor([value]), torch.full_like(x, value)):
+        assert diagres.scan(eigenvalues, x).isneginf().all()
+
+
+def test_a_narrow_complex_scan_takes_a_state_at_an_odd_offset(narrow_calls):
+    reservoir = diagres.DiagonalReservoir.from_eigenvalues([0.5j], trainable=True)
+    x, gaps, state = torch.randn(1, 900, 1), torch.ones(1, 900), torch.randn(1, 3)[:, 1:]
+    outputs = (reservoir(x, state, elapsed=elapsed)[0].square().sum() for elapsed in (gaps, None))
+    assert_near(*(torch.autograd.grad(y, reservoir.phase)[0] for y in outputs), 1e-4)
+
+
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 @pytest.mark.parametrize("width", [3, 45])
 @pytest.mark.parametrize("is_fixed", [False, True])

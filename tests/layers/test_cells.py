@@ -154,6 +154,17 @@ def test_a_diverged_episode_stays_between_its_resets(build, bad, backend):
 
 
 @each_layer
+@pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning")
+def test_a_first_reset_keeps_a_diverged_state_out_of_the_gradients(build, backend):
+    rnn, x = (
+        build(2, 8, backend=backend.name, device=backend.device),
+        torch.randn(3, 2, device=backend.device),
+    )
+    resets, hx = torch.arange(3, device=x.device) == 0, x.new_full((1, 8), torch.nan)
+    assert_same_with_gradients(rnn(x, hx, resets=resets)[0], rnn(x)[0], [*rnn.parameters()], 1e-6)
+
+
+@each_layer
 @pytest.mark.parametrize("bias", [True, False])
 def test_single_steps_follow_the_weights_and_equal_one_call(build, bias):
     rnn, x = trained(build, 19, 37, 2, bias), noise(6, 3, 19)
@@ -244,6 +255,11 @@ def test_bad_masks_batch_sizes_and_replaced_weights_are_named(build):
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
             rnn(input, resets=resets)
+    too_many = PackedSequence(
+        x[:4, 0], torch.tensor([2, 2]), torch.tensor([0, 1, 0]), torch.arange(2)
+    )
+    with pytest.raises(ValueError, match=r"the state must have shape \(2, 8\)"):
+        rnn(too_many, torch.zeros(1, 2, 8))
     weight = rnn.all_weights[0][0]
     weight.data = weight[:-1].clone()
     for steps in (1, 5):

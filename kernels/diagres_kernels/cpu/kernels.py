@@ -203,7 +203,7 @@ def _advance(
     eigenvalues: ndarray,
     per_step: PerStep | None,
     factor_row: int,
-    is_start: bool,
+    starts_adjoint: bool,
     x: ndarray,
     weight: ndarray | None,
     out: ndarray | None,
@@ -212,7 +212,8 @@ def _advance(
 ) -> None:
     """Take the tile's steps, from the state in ``running`` and back into it.
 
-    With ``per_step`` the first reads eigenvalues at ``factor_row``, unless it starts an adjoint.
+    With ``per_step`` the first step reads eigenvalues at ``factor_row``. An adjoint's very first
+    step has none, and takes zeros.
     """
     column, size, lanes = tile.column, tile.size, lanes_of(x)
     states = simd.on_stack(x, TILE_ROWS)
@@ -220,7 +221,7 @@ def _advance(
     gain = zeros(x) if gains is None else load(running, _GAIN, column, lanes)
     fixed = load(eigenvalues, 0, column, size) if per_step is None else zeros(x)
     straight, crossed = simd.factors(fixed, tile.paired)
-    first = zeros(x) if weight is None else load(weight, 0, column, size)
+    first_weight = zeros(x) if weight is None else load(weight, 0, column, size)
     for i in range(tile.rows):
         row = tile.row + i * tile.direction
         if weight is None:
@@ -230,11 +231,11 @@ def _advance(
             drive = zeros(x)
             for k in range(1, inputs):  # opaque, or LLVM would unroll it and spill registers
                 drive = fma(splat(x, row, k), load(weight, simd.opaque(k), column, size), drive)
-            drive = fma(splat(x, row, 0), first, drive)
+            drive = fma(splat(x, row, 0), first_weight, drive)
         if per_step is not None:
             stride = tile.direction if per_step.varies_in_time else 0
             factor = zeros(x)
-            if i or not is_start:
+            if i or not starts_adjoint:
                 factor = _step_eigenvalues(eigenvalues, factor_row + i * stride, tile)
             _prefetch(eigenvalues, Tile(factor_row, 0, tile.direction, column, size, 0), i)
             straight, crossed = simd.factors(factor, tile.paired)
@@ -296,13 +297,13 @@ def sweep(
             _copy_row(gains, segment, running, _GAIN, width)
         for done in range(0, length, TILE_ROWS):
             rows = min(TILE_ROWS, length - done)
-            factor_row, is_start = 0, False
+            factor_row, starts_adjoint = 0, False
             if per_step is not None:
                 top = first + done * direction
                 factor_row = eigenvalue_row(per_step, top, direction)
                 first_time = 0 if direction > 0 else per_step.steps - 1
-                is_start = per_step.is_adjoint and top % per_step.steps == first_time
-            system = (eigenvalues, per_step, factor_row, is_start)
+                starts_adjoint = per_step.is_adjoint and top % per_step.steps == first_time
+            system = (eigenvalues, per_step, factor_row, starts_adjoint)
             operands = (running, gains) + system + (x, weight, out, sink, share)
             for start in range(0, width, lanes):
                 row, column = simd.opaque(first + done * direction), simd.opaque(start)

@@ -99,7 +99,9 @@ class Recurrence:
     def _find_carries(self, carries: ndarray, lengths: ndarray | None) -> bool:
         """Fill in the state before each piece. Return False if the sequences must stay whole."""
         batch, count, width = carries.shape
-        # The last piece needs no summary. Halving the others keeps two threads busy with one.
+        # The last piece needs no summary. Halving the others keeps two threads busy with one:
+        #     pieces   |     0     |     1     |     2     |
+        #     halves   |  0  |  1  |  2  |  3  |
         halves = np.ascontiguousarray(self._segments(lengths, 2 * count)[:, :-2])
         summaries = np.zeros((batch, halves.shape[1], width), self.dtype)
         if self.per_step is None:
@@ -110,11 +112,10 @@ class Recurrence:
             products = np.ones_like(summaries)
             products[..., 1 : 2 * self.pairs : 2] = 0
             self._sweep(halves, summaries, products, None, None)
-            if not np.isfinite(products).all():  # the loop may stay finite, with small states
-                return False
             gains = pieces.as_modes(products, self.pairs)
         pieces.join(carries, gains, summaries, self.pairs)
-        return True
+        # A gain may overflow, or turn an infinite state into NaN, where the plain loop does not.
+        return bool(np.isfinite(carries).all())
 
     def _remembered(self, segments: ndarray) -> ndarray:
         """The end of each segment that can still reach its last state."""
@@ -143,14 +144,14 @@ class Recurrence:
         # The lanes take whole squares of equal segments. The odd steps come first, and so does an
         # adjoint's first step, which has no eigenvalue to read.
         side = self._lanes // 2
-        reserved = self.per_step is not None and self.per_step.is_adjoint
-        common = max(0, int(segments[:, 1].min()) - reserved) // side * side
-        heads = segments - (0, common)
-        if heads[:, 1].any():
-            self._sweep_modes(heads, carries, gains, out, None)
+        first_rows, lengths = segments.T
+        least_head = 1 if self.per_step is not None and self.per_step.is_adjoint else 0
+        common = max(0, int(lengths.min()) - least_head) // side * side
+        heads = lengths - common
+        if heads.any():
+            self._sweep_modes(np.stack([first_rows, heads], 1), carries, gains, out, None)
         if common:
-            first_rows = heads[:, 0] + self.direction * heads[:, 1]
-            self._sweep_lanes(first_rows, common, carries, gains, out)
+            self._sweep_lanes(first_rows + self.direction * heads, common, carries, gains, out)
 
     def _sweep_modes(
         self,

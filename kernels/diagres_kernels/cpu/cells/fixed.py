@@ -20,7 +20,7 @@ _RUNNING, _STRAIGHT, _CROSSED, _GAIN, _SUM_STRAIGHT, _SUM_CROSSED, _SUM_GAIN = r
 SCRATCH_ROWS = 7
 _MAX_SINGLE, _MAX_DOUBLE = MAX_COMPRESSED[torch.float32], MAX_COMPRESSED[torch.float64]
 
-Bank = tuple[int, int, int, bool]  # first, units, pairs, is_memory
+Numbers = tuple[int, int, int, bool]  # offset, units, pairs, is_memory
 
 
 @jit.inline
@@ -33,15 +33,15 @@ def _decay(spectrum: ndarray, column: int) -> float:
 
 
 @jit.inline
-def _write_modes(spectrum: ndarray, bank: Bank, room: ndarray) -> None:
-    first, units, pairs, _ = bank
+def _write_modes(spectrum: ndarray, bank: Numbers, room: ndarray) -> None:
+    offset, units, pairs, _ = bank
     real, modes = spectrum.dtype.type, units - pairs
     for mode in range(modes):
-        decay = _decay(spectrum, first + mode)
+        decay = _decay(spectrum, offset + mode)
         modulus = math.exp(-decay)
         gain = math.sqrt(real(1) - math.exp(real(-2) * decay))
         if mode < pairs:
-            phase = spectrum[0, first + modes + mode] * decay
+            phase = spectrum[0, offset + modes + mode] * decay
             room[_STRAIGHT, 2 * mode] = room[_STRAIGHT, 2 * mode + 1] = modulus * math.cos(phase)
             room[_CROSSED, 2 * mode + 1] = modulus * math.sin(phase)
             room[_CROSSED, 2 * mode] = -room[_CROSSED, 2 * mode + 1]
@@ -53,13 +53,15 @@ def _write_modes(spectrum: ndarray, bank: Bank, room: ndarray) -> None:
 
 
 @jit.inline
-def _write_spectrum_gradient(spectrum: ndarray, bank: Bank, room: ndarray, grad: ndarray) -> None:
+def _write_spectrum_gradient(
+    spectrum: ndarray, bank: Numbers, room: ndarray, grad: ndarray
+) -> None:
     """The chain rule through `_write_modes`, from the sums that `backward` leaves in ``room``."""
-    first, units, pairs, _ = bank
+    offset, units, pairs, _ = bank
     modes = units - pairs
     for mode in range(modes):
         column = 2 * mode if mode < pairs else pairs + mode
-        decay, gain = _decay(spectrum, first + mode), room[_GAIN, column]
+        decay, gain = _decay(spectrum, offset + mode), room[_GAIN, column]
         grad_re, grad_gain = room[_SUM_STRAIGHT, column], room[_SUM_GAIN, column]
         grad_decay = -grad_re * room[_STRAIGHT, column]
         if mode < pairs:
@@ -68,12 +70,12 @@ def _write_spectrum_gradient(spectrum: ndarray, bank: Bank, room: ndarray, grad:
             grad_im = room[_SUM_CROSSED, column + 1] - room[_SUM_CROSSED, column]
             grad_gain += room[_SUM_GAIN, column + 1]
             grad_phase = grad_im * re - grad_re * im
-            grad[first + modes + mode] = grad_phase * decay
-            turn = spectrum[0, first + modes + mode]
+            grad[offset + modes + mode] = grad_phase * decay
+            turn = spectrum[0, offset + modes + mode]
             grad_decay = grad_phase * turn - grad_re * re - grad_im * im
         grad_decay += grad_gain * math.exp(-2 * decay) / gain
-        is_clipped = spectrum[0, first + mode] > MAX_LOG_DECAY
-        grad[first + mode] = 0 if is_clipped else grad_decay * (decay - MIN_DECAY)
+        is_clipped = spectrum[0, offset + mode] > MAX_LOG_DECAY
+        grad[offset + mode] = 0 if is_clipped else grad_decay * (decay - MIN_DECAY)
 
 
 @jit.inline
@@ -85,7 +87,7 @@ def _limit(states: ndarray) -> simd.Vector:
 def forward(
     team: Team,
     fields: tuple,
-    bank: Bank,
+    bank: Numbers,
     drive: ndarray,
     spectrum: ndarray,
     initial: ndarray,
@@ -98,11 +100,11 @@ def forward(
         return
     mode = denormals.flush()
     rows, lanes, room = Rows(*fields), lanes_of(states), scratch[team[0]]
-    first, units, pairs, is_memory = bank
+    offset, units, pairs, is_memory = bank
     _write_modes(spectrum, bank, room)
     for sequence in range(*share_of(team, len(initial))):
         for unit in range(0, units, lanes):
-            start = load(initial, sequence, first + unit, min(lanes, units - unit))
+            start = load(initial, sequence, offset + unit, min(lanes, units - unit))
             store(
                 room, _RUNNING, unit, lanes, expand(start, _limit(states)) if is_memory else start
             )
@@ -111,7 +113,7 @@ def forward(
             for unit in range(0, units, lanes):
                 size = min(lanes, units - unit)
                 prefetch(drive, later, unit)
-                prefetch(states, later, first + unit)
+                prefetch(states, later, offset + unit)
                 prefetch(kept, later, unit)
                 before = zeros(states) if is_cut else load(room, _RUNNING, unit, lanes)
                 after = load(room, _GAIN, unit, lanes) * load(drive, row, unit, size)
@@ -120,7 +122,7 @@ def forward(
                 after = fma(load(room, _CROSSED, unit, lanes), swapped, after)
                 store(room, _RUNNING, unit, lanes, after)
                 store(kept, row, unit, size, after)
-                store(states, row, first + unit, size, compress(after) if is_memory else after)
+                store(states, row, offset + unit, size, compress(after) if is_memory else after)
     denormals.restore(mode)
 
 
@@ -144,7 +146,7 @@ def _step_back(room: ndarray, unit: int, pairs: int, state: simd.Vector) -> simd
 def backward(
     team: Team,
     fields: tuple,
-    bank: Bank,
+    bank: Numbers,
     drive: ndarray,
     spectrum: ndarray,
     initial: ndarray,
@@ -164,20 +166,21 @@ def backward(
         return
     mode = denormals.flush()
     rows, lanes, room = Rows(*fields), lanes_of(kept), scratch[team[0]]
-    first, units, pairs, is_memory = bank
+    offset, units, pairs, is_memory = bank
     _write_modes(spectrum, bank, room)
     sequences = share_of(team, len(initial))
     for sequence in range(*sequences):
+        is_cut = False  # after the loop, whether the first step ignored the initial state
         for step in range(rows.lengths[sequence]):
             row, later, is_cut = locate(rows, sequence, step, True)
             for unit in range(0, units, lanes):
                 size = min(lanes, units - unit)
                 prefetch(drive, later, unit)
                 prefetch(grad_drive, later, unit)
-                prefetch(grad_states, later, first + unit)
+                prefetch(grad_states, later, offset + unit)
                 prefetch(kept, later, unit)
                 state = load(kept, row, unit, size)
-                adjoint = load(grad_states, row, first + unit, size)
+                adjoint = load(grad_states, row, offset + unit, size)
                 if is_memory:
                     adjoint = adjoint / (1.0 + magnitude(state))
                 if grad_kept.size:
@@ -189,14 +192,14 @@ def backward(
                 store(room, _RUNNING, unit, lanes, zeros(kept) if is_cut else adjoint)
         for unit in range(0, units, lanes):
             size = min(lanes, units - unit)
-            given = load(initial, sequence, first + unit, size)
+            given = zeros(kept) if is_cut else load(initial, sequence, offset + unit, size)
             start = expand(given, _limit(kept)) if is_memory else given
             grad = _step_back(room, unit, pairs, start)
             if is_memory:
                 grad = where_positive(
                     _limit(kept) - magnitude(given), grad * (1.0 + magnitude(start))
                 )
-            store(grad_initial, sequence, first + unit, size, grad)
+            store(grad_initial, sequence, offset + unit, size, grad)
             store(room, _RUNNING, unit, lanes, zeros(kept))
     _write_spectrum_gradient(spectrum, bank, room, grad_spectrum[sequences[0]])
     denormals.restore(mode)

@@ -8,14 +8,14 @@ from diagres_kernels.cpu.cells.rows import Rows, locate
 from diagres_kernels.cpu.simd import fma, lanes_of, load, prefetch, store, zeros
 from diagres_kernels.cpu.threads import Team, delegated, share_of
 
-Bank = tuple[int, int, float, float]  # first, units, and the gates' reach and sharpness
+Numbers = tuple[int, int, float, float]  # offset, units, and the gates' reach and sharpness
 
 
 @jit.kernel
 def forward(
     team: Team,
     fields: tuple,
-    bank: Bank,
+    bank: Numbers,
     drive: ndarray,
     spectrum: ndarray,
     initial: ndarray,
@@ -28,24 +28,24 @@ def forward(
         return
     mode = denormals.flush()
     rows, lanes, running = Rows(*fields), lanes_of(states), scratch[team[0]]
-    first, units, reach, sharpness = bank
+    offset, units, reach, sharpness = bank
     for sequence in range(*share_of(team, len(initial))):
         for unit in range(units):
-            running[0, unit] = initial[sequence, first + unit]
+            running[0, unit] = initial[sequence, offset + unit]
         for step in range(rows.lengths[sequence]):
             row, later, is_cut = locate(rows, sequence, step, False)
             for unit in range(0, units, lanes):
                 size = min(lanes, units - unit)
                 prefetch(drive, later, unit)
                 prefetch(drive, later, units + unit)
-                prefetch(states, later, first + unit)
+                prefetch(states, later, offset + unit)
                 prefetch(kept, later, unit)
                 before = zeros(states) if is_cut else load(running, 0, unit, lanes)
-                at_rest = load(spectrum, 0, first + unit, size)
+                at_rest = load(spectrum, 0, offset + unit, size)
                 gate = reach * sigmoid(at_rest + sharpness * load(drive, row, units + unit, size))
                 after = fma(gate, load(drive, row, unit, size) - before, before)
                 store(running, 0, unit, lanes, after)
-                store(states, row, first + unit, size, after)
+                store(states, row, offset + unit, size, after)
                 store(kept, row, unit, size, before)
     denormals.restore(mode)
 
@@ -54,7 +54,7 @@ def forward(
 def backward(
     team: Team,
     fields: tuple,
-    bank: Bank,
+    bank: Numbers,
     drive: ndarray,
     spectrum: ndarray,
     initial: ndarray,
@@ -74,7 +74,7 @@ def backward(
         return
     mode = denormals.flush()
     rows, lanes, running = Rows(*fields), lanes_of(kept), scratch[team[0]]
-    first, units, reach, sharpness = bank
+    offset, units, reach, sharpness = bank
     for sequence in range(*share_of(team, len(initial))):
         for unit in range(0, units, lanes):
             store(running, 0, unit, lanes, zeros(kept))
@@ -86,10 +86,10 @@ def backward(
                 prefetch(drive, later, units + unit)
                 prefetch(grad_drive, later, unit)
                 prefetch(grad_drive, later, units + unit)
-                prefetch(grad_states, later, first + unit)
+                prefetch(grad_states, later, offset + unit)
                 prefetch(kept, later, unit)
-                total = load(running, 0, unit, lanes) + load(grad_states, row, first + unit, size)
-                at_rest = load(spectrum, 0, first + unit, size)
+                total = load(running, 0, unit, lanes) + load(grad_states, row, offset + unit, size)
+                at_rest = load(spectrum, 0, offset + unit, size)
                 opening = sigmoid(at_rest + sharpness * load(drive, row, units + unit, size))
                 grad_value = total * (reach * opening)
                 change = load(drive, row, unit, size) - load(kept, row, unit, size)
@@ -102,5 +102,5 @@ def backward(
                     grad_before = grad_before + load(grad_kept, row, unit, size)
                 store(running, 0, unit, lanes, zeros(kept) if is_cut else grad_before)
         for unit in range(units):
-            grad_initial[sequence, first + unit] = running[0, unit]
+            grad_initial[sequence, offset + unit] = running[0, unit]
     denormals.restore(mode)

@@ -82,25 +82,25 @@ def mixture_backward(
 
 
 def step(
-    x: Tensor, initial: Tensor, weights: Weights, rows: Rows, first: Bank, memory: Bank
+    x: Tensor, initial: Tensor, weights: Weights, rows: Rows, filters: Bank, memory: Bank
 ) -> Tensor:
     """The states of `diagres_kernels.cells.forward`, for a few rows in float32 or float64."""
-    check(x, initial, weights, first, memory)
+    check(x, initial, weights, rows, filters, memory)
     inputs = as_array(x)
     matrices = (as_array(weights.input), as_array(weights.mixture), as_array(weights.memory))
     biases = tuple(inputs[0, :0] if bias is None else as_array(bias) for bias in weights[4:])
-    states = np.empty((len(inputs), first.units + memory.units), inputs.dtype)
-    between = len(matrices[0]) + sum(matrices[2].shape) + memory.units
-    (stepping.gated_step if first.is_gated else stepping.fixed_step)(
+    states = np.empty((len(inputs), filters.units + memory.units), inputs.dtype)
+    room = len(inputs) * stepping.room_for_a_row(*matrices)
+    (stepping.gated_step if filters.is_gated else stepping.fixed_step)(
         _fields(rows),
-        _numbers(first),
+        _numbers(filters),
         _numbers(memory),
         inputs,
         as_array(initial),
         (*matrices, as_array(weights.spectrum)[None]),
         biases,
         states,
-        np.zeros(len(inputs) * between, inputs.dtype),
+        np.zeros(room, inputs.dtype),
         np.zeros((1, fixed.SCRATCH_ROWS, _whole_vectors(memory.units, inputs.dtype)), inputs.dtype),
     )
     return torch.from_numpy(states)
@@ -126,7 +126,7 @@ def _fields(rows: Rows) -> tuple[ndarray, int, ndarray, ndarray, bool]:
     return as_array(rows.offsets), rows.stride, as_array(rows.lengths), cuts, rows.reverse
 
 
-def _numbers(bank: Bank) -> gated.Bank | fixed.Bank:
+def _numbers(bank: Bank) -> gated.Numbers | fixed.Numbers:
     if bank.is_gated:
-        return bank.first, bank.units, *bank.gate
-    return bank.first, bank.units, bank.pairs, bank.is_memory
+        return bank.offset, bank.units, *bank.gate
+    return bank.offset, bank.units, bank.pairs, bank.is_memory

@@ -38,13 +38,19 @@ def _fill(matrix: ndarray, bias: ndarray) -> None:
             matrix[row, column] = bias[column]
 
 
+def room_for_a_row(to_input: ndarray, to_mixture: ndarray, to_memory: ndarray) -> int:
+    """The numbers that a step lays out in its buffer. A bank is no wider than its drive."""
+    drive, mixed = to_memory.shape
+    return len(to_input) + mixed + drive + to_mixture.shape[1] + drive
+
+
 def _step_with(run_bank: Callable[..., None], is_gated: bool) -> Callable[..., None]:
     """A kernel for each kind of bank, so that a program compiles only the one that it uses."""
 
     def step(
         fields: tuple,
-        first: gated.Bank | fixed.Bank,
-        memory: gated.Bank | fixed.Bank,
+        filters: gated.Numbers | fixed.Numbers,
+        memory: gated.Numbers | fixed.Numbers,
         x: ndarray,
         initial: ndarray,
         weights: tuple[ndarray, ndarray, ndarray, ndarray],
@@ -55,19 +61,21 @@ def _step_with(run_bank: Callable[..., None], is_gated: bool) -> Callable[..., N
     ) -> None:
         """`diagres_kernels.cells.forward`, which keeps nothing.
 
-        The biases may be empty. ``buffer`` is zeros, with room for all between ``x`` and states.
+        The biases may be empty. ``buffer`` is zeros, `room_for_a_row` for each row of ``x``.
         """
         to_input, to_mixture, to_memory, spectrum = weights
         projected, used = _part(buffer, 0, len(x), len(to_input))
         mixed, used = _part(buffer, used, len(x), to_memory.shape[1])
         drive, used = _part(buffer, used, len(x), len(to_memory))
-        kept_first, _ = _part(buffer, used, len(x), first[1])
-        kept_memory, _ = _part(buffer, used, len(x), memory[1])
+        kept_filters, used = _part(buffer, used, len(x), to_mixture.shape[1])
+        kept_memory, used = _part(buffer, used, len(x), states.shape[1] - to_mixture.shape[1])
 
         _fill(projected, biases[0])
         _add_product(x, to_input, projected)
-        run_bank(ALONE, fields, first, projected, spectrum, initial, states, kept_first, scratch)
-        _add_product(kept_first, to_mixture, projected)
+        run_bank(
+            ALONE, fields, filters, projected, spectrum, initial, states, kept_filters, scratch
+        )
+        _add_product(kept_filters, to_mixture, projected)
         mixing.forward(ALONE, projected, is_gated, mixed)
         _fill(drive, biases[1])
         _add_product(mixed, to_memory, drive)

@@ -71,7 +71,7 @@ def forward(
     initial: tl.tensor,
     states: tl.tensor,
     kept: tl.tensor,
-    FIRST: tl.constexpr,
+    OFFSET: tl.constexpr,
     UNITS: tl.constexpr,
     HIDDEN: tl.constexpr,
     DRIVE_WIDTH: tl.constexpr,
@@ -89,10 +89,10 @@ def forward(
     inside, is_pair, unit = mode < MODES, mode < PAIRS, mode + tl.minimum(mode, PAIRS)
     start, length = sequence * stride, tl.load(lengths + sequence)
 
-    turn = tl.load(spectrum + FIRST + MODES + mode, is_pair, 0.0)
-    _, eigenvalue, gain = _modes(tl.load(spectrum + FIRST + mode, inside, 0.0), turn)
+    turn = tl.load(spectrum + OFFSET + MODES + mode, is_pair, 0.0)
+    _, eigenvalue, gain = _modes(tl.load(spectrum + OFFSET + mode, inside, 0.0), turn)
     leaps = powers(eigenvalue, STEPS)
-    re, im = _load(initial + sequence * HIDDEN + FIRST + unit, inside, is_pair, WIDE)
+    re, im = _load(initial + sequence * HIDDEN + OFFSET + unit, inside, is_pair, WIDE)
     if LIMIT is not None:
         re, im = _expand(re, LIMIT), _expand(im, LIMIT)
 
@@ -106,7 +106,7 @@ def forward(
         re, im = last_of(after[0]), last_of(after[1])
         if LIMIT is not None:
             after = (_compress(after[0]), _compress(after[1]))
-        _store(states + row * HIDDEN + FIRST + unit, after, mask, is_pair)
+        _store(states + row * HIDDEN + OFFSET + unit, after, mask, is_pair)
         done += STEPS
 
 
@@ -126,7 +126,7 @@ def backward(
     grad_drive: tl.tensor,
     grad_initial: tl.tensor,
     grad_spectrum: tl.tensor,
-    FIRST: tl.constexpr,
+    OFFSET: tl.constexpr,
     UNITS: tl.constexpr,
     HIDDEN: tl.constexpr,
     DRIVE_WIDTH: tl.constexpr,
@@ -148,12 +148,12 @@ def backward(
     inside, is_pair, unit = mode < MODES, mode < PAIRS, mode + tl.minimum(mode, PAIRS)
     start, length = sequence * stride, tl.load(lengths + sequence)
 
-    log_decay = tl.load(spectrum + FIRST + mode, inside, 0.0)
-    turn = tl.load(spectrum + FIRST + MODES + mode, is_pair, 0.0)
+    log_decay = tl.load(spectrum + OFFSET + mode, inside, 0.0)
+    turn = tl.load(spectrum + OFFSET + MODES + mode, is_pair, 0.0)
     decay, eigenvalue, gain = _modes(log_decay, turn)
     conjugate = (eigenvalue[0], -eigenvalue[1])
     leaps = powers(conjugate, STEPS)
-    place = sequence * HIDDEN + FIRST
+    place = sequence * HIDDEN + OFFSET
     first = _load(initial + place + unit, inside, is_pair, WIDE)
     slopes = (tl.full((1, BLOCK), 1, WIDE), tl.full((1, BLOCK), 1, WIDE))  # of the expansion
     if LIMIT is not None:
@@ -172,7 +172,7 @@ def backward(
         step = top - tl.arange(0, STEPS)[:, None]
         row, exists = locate(offsets, start, length, reverse, step)
         mask = exists & inside
-        grad = _load(grad_states + row * HIDDEN + FIRST + unit, mask, is_pair, WIDE)
+        grad = _load(grad_states + row * HIDDEN + OFFSET + unit, mask, is_pair, WIDE)
         if LIMIT is not None:
             state = _load(kept + row * UNITS + unit, mask, is_pair, WIDE)
             grad = (grad[0] / (1 + tl.abs(state[0])), grad[1] / (1 + tl.abs(state[1])))

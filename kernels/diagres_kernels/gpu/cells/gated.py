@@ -25,7 +25,7 @@ def forward(
     initial: tl.tensor,
     states: tl.tensor,
     kept: tl.tensor,
-    FIRST: tl.constexpr,
+    OFFSET: tl.constexpr,
     UNITS: tl.constexpr,
     HIDDEN: tl.constexpr,
     DRIVE_WIDTH: tl.constexpr,
@@ -39,8 +39,8 @@ def forward(
     sequence = (tl.program_id(0) // BLOCKS).to(tl.int64)
     unit = tl.program_id(0) % BLOCKS * BLOCK + tl.arange(0, BLOCK)[None, :]
     inside, start, length = unit < UNITS, sequence * stride, tl.load(lengths + sequence)
-    at_rest = tl.load(spectrum + FIRST + unit, inside, 0.0)
-    carry = tl.load(initial + sequence * HIDDEN + FIRST + unit, inside, 0.0)
+    at_rest = tl.load(spectrum + OFFSET + unit, inside, 0.0)
+    carry = tl.load(initial + sequence * HIDDEN + OFFSET + unit, inside, 0.0)
 
     first_row, has_first = locate(offsets, start, length, reverse, tl.zeros((1, 1), tl.int64))
     entering = tl.where(is_cut(cuts, first_row, has_first), 0.0, carry)
@@ -53,7 +53,7 @@ def forward(
         gate = REACH * _opening(values + UNITS, mask, at_rest, SHARPNESS)
         value = tl.load(values, mask, 0.0).to(gate.dtype)
         after = scan_real(1 - gate, gate * value, is_cut(cuts, row, exists), carry)
-        tl.store(states + row * HIDDEN + FIRST + unit, after, mask)
+        tl.store(states + row * HIDDEN + OFFSET + unit, after, mask)
 
         following, follows = locate(offsets, start, length, reverse, step + 1)
         before = tl.where(is_cut(cuts, following, follows), 0.0, after)
@@ -76,7 +76,7 @@ def backward(
     grad_kept: tl.tensor,
     grad_drive: tl.tensor,
     grad_initial: tl.tensor,
-    FIRST: tl.constexpr,
+    OFFSET: tl.constexpr,
     UNITS: tl.constexpr,
     HIDDEN: tl.constexpr,
     DRIVE_WIDTH: tl.constexpr,
@@ -94,7 +94,7 @@ def backward(
     sequence = (tl.program_id(0) // BLOCKS).to(tl.int64)
     unit = tl.program_id(0) % BLOCKS * BLOCK + tl.arange(0, BLOCK)[None, :]
     inside, start, length = unit < UNITS, sequence * stride, tl.load(lengths + sequence)
-    at_rest = tl.load(spectrum + FIRST + unit, inside, 0.0)
+    at_rest = tl.load(spectrum + OFFSET + unit, inside, 0.0)
     carry = tl.zeros_like(at_rest)
     top = length - 1
     while top >= -1:
@@ -106,7 +106,7 @@ def backward(
 
         logits = drive + following * DRIVE_WIDTH + UNITS + unit
         factor = 1 - REACH * _opening(logits, is_linked, at_rest, SHARPNESS)
-        grad = tl.load(grad_states + row * HIDDEN + FIRST + unit, mask, 0.0)
+        grad = tl.load(grad_states + row * HIDDEN + OFFSET + unit, mask, 0.0)
         if grad_kept is not None:
             grad += tl.load(grad_kept + following * UNITS + unit, is_linked, 0.0).to(grad.dtype)
         adjoint = scan_real(factor, grad, cut, carry)
@@ -118,7 +118,7 @@ def backward(
         change = value - tl.load(kept + row * UNITS + unit, mask, 0.0)
         tl.store(grad_drive + here, grad_value, mask)
         tl.store(grad_drive + here + UNITS, grad_value * change * SHARPNESS * (1 - opening), mask)
-        place = sequence * HIDDEN + FIRST + unit + tl.zeros_like(step)
+        place = sequence * HIDDEN + OFFSET + unit + tl.zeros_like(step)
         tl.store(grad_initial + place, adjoint, (step == -1) & inside)
         carry = last_of(adjoint)
         top -= STEPS

@@ -92,7 +92,7 @@ def _launch_bank(
 ) -> None:
     arguments = rows._asdict() | tensors | _tile()
     arguments |= {"reverse": int(rows.reverse), "drive": drive, "spectrum": spectrum.contiguous()}
-    arguments |= {"FIRST": bank.first, "UNITS": bank.units}
+    arguments |= {"OFFSET": bank.offset, "UNITS": bank.units}
     arguments |= {"HIDDEN": len(spectrum), "DRIVE_WIDTH": drive.shape[1]}
     if bank.is_gated:
         arguments |= {"REACH": bank.gate.reach, "SHARPNESS": bank.gate.sharpness}
