@@ -12,6 +12,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from diagres import _checks
 from diagres._engine.sequences import cases
 from diagres._types import Array, Data
+from diagres.lightning._loader import loader, mark_changed
 
 Loader = DataLoader[tuple[Tensor, ...]]
 
@@ -68,6 +69,7 @@ class ClassificationData(LightningDataModule):
         x, _, lengths = self._raw[0]
         rows = x[torch.arange(x.shape[1]) < lengths[:, None]]
         scale, mean = torch.std_mean(rows, 0, correction=0)
+        self.parts = [TensorDataset(*tensors) for tensors in self._raw]
         self.load_state_dict({"input_mean": mean, "input_scale": torch.where(scale > 0, scale, 1)})
 
     def state_dict(self) -> dict[str, Any]:
@@ -83,7 +85,9 @@ class ClassificationData(LightningDataModule):
             )
         self.input_mean = mean
         self.input_scale = scale
-        self.parts = [TensorDataset((x - mean) / scale, *rest) for x, *rest in self._raw]
+        for part, (x, *rest) in zip(self.parts, self._raw, strict=True):
+            part.tensors = ((x - mean) / scale, *rest)
+            mark_changed(part)
 
     def train_dataloader(self) -> Loader:
         return self._loader(0)
@@ -98,10 +102,7 @@ class ClassificationData(LightningDataModule):
         return self._loader(2)
 
     def _loader(self, part: int) -> Loader:
-        dataset = self.parts[part]
-        size = self.batch_size
-        workers = self.num_workers
-        return DataLoader(dataset, batch_size=size, shuffle=part == 0, num_workers=workers)
+        return loader(self.parts[part], self.batch_size, part == 0, self.num_workers)
 
 
 class Mnist1dData(ClassificationData):

@@ -12,6 +12,7 @@ from diagres._modules import to_float64
 from diagres._precision import converted
 from diagres._types import Array
 from diagres.data import read_series, tasks
+from diagres.lightning._loader import loader, mark_changed
 
 _SCALING = ("input_mean", "input_scale", "target_mean", "target_scale")
 TASKS = ("mso", "mackey_glass", "narma", "lorenz", "rossler", "delay_recall", "laser")
@@ -119,6 +120,7 @@ class SeriesData(LightningDataModule):
         for part in self.parts:
             part.inputs = x
             part.targets = y
+            mark_changed(part)
 
     def train_dataloader(self) -> DataLoader[tuple[Tensor, Tensor]]:
         return self._loader(0)
@@ -139,10 +141,7 @@ class SeriesData(LightningDataModule):
         return converted(joined, "cpu", torch.float64) * self.target_scale + self.target_mean
 
     def _loader(self, part: int) -> DataLoader[tuple[Tensor, Tensor]]:
-        windows = self.parts[part]
-        size = self.batch_size
-        workers = self.num_workers
-        return DataLoader(windows, batch_size=size, shuffle=part == 0, num_workers=workers)
+        return loader(self.parts[part], self.batch_size, part == 0, self.num_workers)
 
 
 class TaskData(SeriesData):
