@@ -1,8 +1,10 @@
 PYTHON ?= python3
-BIN := .venv/bin
+SCRIPTS := $(if $(filter Windows_NT,$(OS)),Scripts,bin)
+BIN := .venv/$(SCRIPTS)
+OLDEST := .venv-oldest/$(SCRIPTS)
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test wheel site bench gpu-report
+.PHONY: demo test test-oldest wheel site bench gpu-report
 
 demo: .venv/installed-examples
 	$(BIN)/python scripts/quickstart.py
@@ -12,6 +14,10 @@ test: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+# Every lower bound, in an environment of its own. The oldest NumPy needs Python 3.11 or 3.12.
+test-oldest: .venv-oldest/installed
+	$(OLDEST)/pytest --numprocesses 2 --dist worksteal
 
 # The wheel goes outside the checkout, and borrows only its dependencies from .venv.
 wheel: .venv/installed-dev
@@ -29,4 +35,9 @@ gpu-report: .venv/installed-dev
 .venv/installed-%: pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(INSTALL) --editable ".[$*]"
+	touch $@
+
+.venv-oldest/installed: pyproject.toml constraints-oldest.txt
+	test -x $(OLDEST)/pip || $(PYTHON) -m venv .venv-oldest
+	$(OLDEST)/pip install --quiet --constraint constraints-oldest.txt --editable ".[dev]"
 	touch $@

@@ -27,5 +27,5 @@ nav:
   - Tutorials: [tutorials/forecast.md, tutorials/classify.md, tutorials/gru.md, tutorials/chaos.md]
   - Guides: [scan.md, choosing.md, fitting.md, forecasting.md, files.md, estimators.md, layer.md, lightning.md,
              distributed.md, analysis.md, reservoirpy.md, faq.md]
-  - Background: [performance.md, kernels.md, papers.md, architecture.md]
+  - Background: [performance.md, kernels.md, platforms.md, papers.md, architecture.md]
   - Reference: [api.md, reference/models.md, reference/reservoirs.md, reference/packages.md]

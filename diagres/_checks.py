@@ -1,5 +1,6 @@
 """Argument checks. Each error names the argument, what came and what was expected."""
 
+import contextlib
 import ctypes
 import importlib.util
 import math
@@ -17,6 +18,12 @@ HALF_DTYPES = (torch.float16, torch.bfloat16)
 REAL_DTYPES = (*HALF_DTYPES, torch.float32, torch.float64)
 
 Option = TypeVar("Option")
+
+# Where cgroups of version 2 and of version 1 give a container's memory.
+_CONTAINER_LIMITS = (
+    Path("/sys/fs/cgroup/memory.max"),
+    Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"),
+)
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -48,7 +55,8 @@ def number(
 
 
 def choice(name: str, value: Option, options: Collection[object]) -> Option:
-    if not isinstance(value, str | None) or value not in options:
+    # Not `str | None`, which torch 2.9 cannot compile.
+    if not (value is None or isinstance(value, str)) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}")
     return value
 
@@ -102,10 +110,11 @@ def _memory_limit(device: torch.device | None) -> float:
         return torch.cuda.get_device_properties(device).total_memory
     if not hasattr(os, "sysconf"):
         return _windows_memory()
-    limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    container = Path("/sys/fs/cgroup/memory.max")
-    text = container.read_text().strip() if container.exists() else ""
-    return min(limit, int(text)) if text.isdigit() else limit
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for path in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
+            limits.append(int(path.read_text()))
+    return min(limits)
 
 
 def _windows_memory() -> float:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from diagres import _checks
 from diagres._modules import Device, KeepsPrecision, generator, placed
 from diagres._types import Settings
+from diagres.ops import backends
 from diagres.ops.mixing import mixed_tanh
 from diagres.reservoirs import DiagonalReservoir, Reservoir
 
@@ -173,4 +174,7 @@ def apply(features: nn.Module | None, reservoir: Reservoir, states: Tensor) -> T
         return states
     if isinstance(reservoir, DiagonalReservoir) and reservoir.basis is not None:
         states = reservoir.to_dense_states(states)
-    return features(states)
+    if not isinstance(features, Mixed) or torch.compiler.is_compiling():
+        return features(states)
+    with backends.job(math.inf, backends.named_in(reservoir)):  # the mixing has a kernel too
+        return features(states)

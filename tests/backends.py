@@ -75,11 +75,12 @@ def hasten_interpreter(monkeypatch):
         patched.add(function.fn.__module__)
         return patching(function, *arguments, **options)
 
-    def run(function, *arguments, **options):
+    def run(launch, *arguments, **options):
         patched.clear()  # a launch ends by undoing its patches
-        return running(function, *arguments, **options)
+        return running(launch, *arguments, **options)
 
-    own, patched = interpreter.InterpretedFunction, set()
-    patching, running = own.__call__, own.run
-    monkeypatch.setattr(own, "__call__", call)
-    monkeypatch.setattr(own, "run", run)
+    patched = set()
+    patching = interpreter.InterpretedFunction.__call__
+    running = interpreter.GridExecutor.__call__
+    monkeypatch.setattr(interpreter.InterpretedFunction, "__call__", call)
+    monkeypatch.setattr(interpreter.GridExecutor, "__call__", run)

@@ -32,3 +32,9 @@ def backend(request, monkeypatch):
     from tests import backends
 
     return backends.configure(request.param, monkeypatch)
+
+
+@pytest.fixture
+def kernels_at_any_size(monkeypatch):
+    """Let small fits and forecasts take the CPU kernels, as large ones do."""
+    monkeypatch.setattr("diagres.ops.backends.SMALL_JOB", -1)

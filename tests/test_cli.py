@@ -1,4 +1,5 @@
 import csv
+import importlib.util
 import platform
 
 import lightning  # noqa: F401  (imported inside a test, it would log to that test's closed stream)
@@ -22,7 +23,7 @@ def _scratch_directory(tmp_path, monkeypatch):
 def test_check_prints_a_bug_report_and_sets_the_status(is_broken, monkeypatch, capsys):
     monkeypatch.setattr(selfcheck, "SHAPES", selfcheck.SHAPES[:1])
     monkeypatch.setattr(selfcheck, "CASES", selfcheck.CASES[:1])  # tests/kernels has the others
-    if not torch.cuda.is_available():
+    if importlib.util.find_spec("triton") and not torch.cuda.is_available():
         backends.hasten_interpreter(monkeypatch)
     if is_broken:
         monkeypatch.setattr(portable, "adjoint", lambda *_: 1 / 0)
@@ -31,6 +32,7 @@ def test_check_prints_a_bug_report_and_sets_the_status(is_broken, monkeypatch, c
     for finding in ("FAILED: ZeroDivisionError", "Traceback", "MISMATCH"):
         assert (finding in output) == is_broken
     assert "a fit and a forecast" in output
+    assert "OpenMP threads" in output or "thread pool" in output
     assert f"torch {torch.__version__}" in output
     assert platform.platform() in output
 

@@ -84,18 +84,19 @@ def test_an_interrupted_save_leaves_the_old_file(tmp_path, monkeypatch):
 def test_bad_files(tmp_path):
     whole, path = FORMAT_1.read_bytes(), tmp_path / "model"
     config = json.dumps({"model": {"class": "os.system", "settings": {}}, "complex": []})
+    tensors = {"x": torch.ones(1)}  # safetensors 0.4.0 cannot read a file that has none
     own = {
         "format": "diagres",
         "format_version": "1",
         "config": config,
-        "sha256": saving._checksum(config, {}),
+        "sha256": saving._checksum(config, tensors),
     }
     cases = [(whole[:cut], "truncated") for cut in (0, 5, 100, -1)] + [
         (b"time,value\n0,1\n", "not a diagres model"),
         (whole[:-1] + bytes([whole[-1] ^ 1]), "damaged"),
         (safetensors.torch.save({"x": torch.ones(1)}), "not a diagres model"),
-        (safetensors.torch.save({}, own | {"format_version": "2"}), "version 2, newer"),
-        (safetensors.torch.save({}, own), "not one of diagres's classes"),
+        (safetensors.torch.save(tensors, own | {"format_version": "2"}), "version 2, newer"),
+        (safetensors.torch.save(tensors, own), "not one of diagres's classes"),
     ]
     for content, message in cases:
         path.write_bytes(content)

@@ -10,7 +10,7 @@ from tests.helpers import ROOT, run_python
 LAYERS = [
     {"__main__"},
     {"cli"},
-    {"lightning", "estimators"},
+    {"lightning", "estimators", "_warm"},
     {"__init__"},
     {"_compat"},
     {"_released"},

@@ -1,5 +1,6 @@
 """The one loop over blocks of data, which carries each sequence's state from block to block."""
 
+import sys
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -29,14 +30,13 @@ def fold_blocks(
     ``rows``, ``cut`` and ``sequences`` bound the blocks, as in `Sequences.blocks`.
     """
     states = initial.clone()
-    steps = int(inputs.lengths.sum())
     with tqdm(
         desc="fit",
-        total=steps,
+        total=inputs.total_steps,
         unit="step",
         unit_scale=True,
         delay=PROGRESS_DELAY,
-        disable=not progress,
+        disable=not progress or sys.stderr is None,  # which it is under pythonw
     ) as bar:
         for block in inputs.blocks(rows, cut, sequences):
             chosen = block.on(states.device)

@@ -15,9 +15,15 @@ from diagres._engine.sequences import Sequences
 from diagres._precision import exact, float64_home
 from diagres._types import Data
 from diagres._warnings import DataWarning, warn
+from diagres.ops import backends
+from diagres.reservoirs import DiagonalReservoir
+from diagres_kernels import layout
 
 _CPU = torch.device("cpu")
 _RECENT_STEPS = 1000  # of the prefix, which with the fitted targets say what range is normal
+_LEAST_STEP_COST = 350  # in states, for NumPy's calls; so a small job has up to 1000 free steps
+_MAX_PADDED_STEPS = 1 << 20  # of a ragged prefix, which `_sum_of_echoes` holds all at once
+_FADED = 1e-100  # a power below it counts as zero, since denormal numbers slow a product down
 
 
 class _Plan(NamedTuple):
@@ -52,11 +58,12 @@ def generate(network: Network, prefix: Data, steps: int, known: Data | None = No
         )
 
     plan = _plan(series, outside, fed, steps)
-    with exact(device):
+    free_steps = steps * max(len(series), _LEAST_STEP_COST / wiring.state_size)
+    with exact(device), wiring.job(max(series.total_steps, free_steps)):
         inner, scaling = network.in_standard_units()
         inputs = plan.inputs.scaled(scaling.inputs)
         teacher = plan.teacher.scaled(scaling.targets)
-        state = run(inner, inputs, None, teacher).final
+        state = _state_after(inner, inputs, teacher)
         first, future_inputs = (
             scaling.inputs.columns(part)
             .to_standard(values.to(float64_home(device)), dtype)
@@ -70,14 +77,52 @@ def generate(network: Network, prefix: Data, steps: int, known: Data | None = No
     return future[0] if series.is_single else future
 
 
+def _state_after(network: Network, inputs: Sequences, teacher: Sequences) -> Tensor:
+    """The state at the end of the prefix, whose outputs nobody reads."""
+    wiring = network.wiring
+    reservoir = wiring.reservoir
+    if (
+        type(reservoir) is DiagonalReservoir
+        and reservoir.backend == "auto"
+        and reservoir.device.type == "cpu"
+        and reservoir.dtype in (torch.float32, torch.float64)
+        and not wiring.uses_previous
+        and network.is_plain
+        and compiled.has_known_parts(wiring, network.readout)
+        and backends.is_small_job()
+        and len(inputs) * int(inputs.lengths.max()) <= _MAX_PADDED_STEPS
+    ):
+        return _sum_of_echoes(reservoir, inputs)
+    return run(network, inputs, None, teacher).final
+
+
+def _sum_of_echoes(reservoir: DiagonalReservoir, inputs: Sequences) -> Tensor:
+    """``Σ λ^lag · drive[-1 - lag]``: one product, where torch's scan would store every state."""
+    system = reservoir._system()
+    eigenvalues, weight, pairs, _ = system
+    drive = system.extend(inputs.padded(weight.dtype, _CPU))  # (batch, time, inputs)
+    batch, steps, _ = drive.shape
+    times = inputs.lengths[:, None] - 1 - torch.arange(steps, device=_CPU)
+    by_lag = drive[torch.arange(batch, device=_CPU)[:, None], times.clamp(min=0)]
+    by_lag.masked_fill_(times[..., None] < 0, 0)
+    # Repeated products lose digits, so the powers are made in float64.
+    modes = layout.unpack(eigenvalues.double(), pairs)
+    factors = modes.repeat(steps, 1)
+    factors[:1] = 1
+    powers = layout.pack(factors.cumprod(0), pairs)
+    powers = torch.nn.functional.hardshrink(powers, _FADED)
+    echoes = by_lag.mT.double() @ powers  # (batch, inputs, hidden_size)
+    return layout.multiply(weight.double(), echoes, pairs).sum(1).to(weight.dtype)
+
+
 def _free_run(
     network: Network, scaling: Scaling, state: Tensor, fed_back: Tensor, outside: Tensor
 ) -> Tensor:
     fed = fed_back.shape[1]
     gain, offset = _loop_units(scaling, fed_back)
-    model = None if network.custom_forward else network.compiled_model(state, outside)
-    if model is not None:
-        return compiled.free_run(model, state, outside, None, (fed_back, gain, offset))[0]
+    free_run = None if network.custom_forward else network.free_run_in_one_call(state, outside)
+    if free_run is not None:
+        return free_run(state, outside, None, (fed_back, gain, offset))[0]
     default_step = network.step_by_calling if network.custom_forward else network.step
     step = network.custom_step or default_step
     future = state.new_empty(*outside.shape[:2], network.wiring.output_size)

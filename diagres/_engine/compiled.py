@@ -1,7 +1,8 @@
-"""Describe a model to the CPU's compiled loop, if it is made only of parts that the loop knows."""
+"""Describe a model to the CPU's loops, if it is made only of parts that they know."""
 
 import functools
 import weakref
+from collections.abc import Callable
 from types import ModuleType
 from typing import TYPE_CHECKING
 
@@ -13,15 +14,20 @@ from diagres import features as feature_maps
 from diagres._cache import Cache, Watch
 from diagres._engine.wiring import Wiring
 from diagres._modules import is_customised
+from diagres._precision import full_precision
 from diagres.ops import backends
 from diagres.ops.packed import is_untracked
 from diagres.readouts.ridge import Ridge
 from diagres.reservoirs import CascadeReservoir, DiagonalReservoir, Reservoir
 from diagres.reservoirs.cascade import Stack
+from diagres_kernels import free_run as uncompiled
 from diagres_kernels.checks import expect
 
 if TYPE_CHECKING:
     from diagres_kernels.cpu.loop import Loop
+
+# (state, outside, lengths, fed_back) -> (outputs, final), as in `diagres_kernels.cpu.loop`
+FreeRun = Callable[..., tuple[Tensor, Tensor]]
 
 _RESERVOIRS = (DiagonalReservoir, CascadeReservoir)
 _FEATURES = (type(None), feature_maps.Square, feature_maps.Tanh, feature_maps.Mixed)
@@ -35,30 +41,61 @@ _CPU = torch.device("cpu")
 
 
 def find_model(wiring: Wiring, readout: Ridge, state: Tensor, inputs: Tensor) -> "Loop | None":
-    """Describe the model for a batch on any device; return None if torch must take the steps."""
+    """Describe the model for a batch on any device; return None if the kernel cannot serve."""
     reservoir = wiring.reservoir
     features = wiring.features
-    if (sources := _sources(wiring, readout)) is None:
+    sources = _sources(wiring, readout)
+    if sources is None or not _suits_a_loop(wiring, readout, state, inputs, sources):
         return None
     assert isinstance(reservoir, _RESERVOIRS)
-    terms = reservoir.input_size + wiring.output_size
-    terms += features.size if type(features) is feature_maps.Mixed else 0
-    dtype = state.dtype
-    if not (
-        ((terms <= _MAX_TERMS and state.is_cpu) or terms * state.numel() <= _MAX_WORK)
-        and dtype == inputs.dtype == sources[-1].dtype == reservoir.dtype  # type: ignore[union-attr]
-        and dtype in (torch.float32, torch.float64)
-        and reservoir._allows_cpu_kernel()
-        and readout.selected_alpha is not None
-        and is_untracked(state, inputs, *sources)
-    ):
+    if not reservoir._allows_cpu_kernel():
         return None
     if not state.is_cpu:
-        return None if state.is_meta else _describe(wiring, readout)
+        return _describe(wiring, readout)
     gain = getattr(features, "gain", 1.0)
     attributes = vars(reservoir)
     settings = (wiring, gain, attributes.get("coupling"), attributes.get("leak_rate"))
     return _MODELS.get(readout, sources, lambda: _describe(wiring, readout), settings)
+
+
+def find_free_run(wiring: Wiring, readout: Ridge, state: Tensor, inputs: Tensor) -> FreeRun | None:
+    """The compiled loop, or NumPy's where "auto" does not compile; None if torch must step."""
+    if (loop := find_model(wiring, readout, state, inputs)) is not None:
+        return functools.partial(_on_the_cpu, functools.partial(_loop().free_run, loop))
+    sources = _sources(wiring, readout)
+    if sources is None or not _suits_a_loop(wiring, readout, state, inputs, sources):
+        return None
+    if backends.named_in(wiring.reservoir) != "auto":
+        return None
+    run = functools.partial(uncompiled.free_run, _as_arrays(wiring, readout))
+    return functools.partial(_on_the_cpu, run)
+
+
+def has_known_parts(wiring: Wiring, readout: Ridge) -> bool:
+    """Whether no hook or subclass would notice if the model's parts were not called."""
+    return _sources(wiring, readout) is not None
+
+
+def _suits_a_loop(
+    wiring: Wiring,
+    readout: Ridge,
+    state: Tensor,
+    inputs: Tensor,
+    sources: tuple[Tensor | None, ...],
+) -> bool:
+    reservoir = wiring.reservoir
+    features = wiring.features
+    terms = reservoir.input_size + wiring.output_size
+    terms += features.size if type(features) is feature_maps.Mixed else 0
+    dtype = state.dtype
+    return (
+        ((terms <= _MAX_TERMS and state.is_cpu) or terms * state.numel() <= _MAX_WORK)
+        and dtype == inputs.dtype == sources[-1].dtype == reservoir.dtype  # type: ignore[union-attr]
+        and dtype in (torch.float32, torch.float64)
+        and not state.is_meta
+        and readout.selected_alpha is not None
+        and is_untracked(state, inputs, *sources)
+    )
 
 
 def _sources(wiring: Wiring, readout: Ridge) -> tuple[Tensor | None, ...] | None:
@@ -114,17 +151,17 @@ def _kinds(state: Tensor, input_t: Tensor) -> tuple[object, ...]:
     return state.shape, state.dtype, state.is_cpu, input_t.shape, input_t.dtype, input_t.is_cpu
 
 
-def free_run(
-    model: "Loop",
+def _on_the_cpu(
+    run: FreeRun,
     state: Tensor,
     outside: Tensor,
     lengths: Tensor | None = None,
     fed_back: tuple[Tensor, ...] | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Always on the CPU, where a step of a small batch takes less time than a GPU's one launch."""
+    """On the CPU, a step of a small batch takes less time than a GPU's one launch."""
     lengths = None if lengths is None else lengths.cpu()
     fed_back = fed_back and tuple(part.cpu() for part in fed_back)
-    outputs, final = _loop().free_run(model, state.cpu(), outside.cpu(), lengths, fed_back)
+    outputs, final = run(state.cpu(), outside.cpu(), lengths, fed_back)
     return outputs.to(state.device), final.to(state.device)
 
 
@@ -138,6 +175,10 @@ def _loop() -> ModuleType:
 
 
 def _describe(wiring: Wiring, readout: Ridge) -> "Loop":
+    return _loop().Loop(_as_arrays(wiring, readout))
+
+
+def _as_arrays(wiring: Wiring, readout: Ridge) -> uncompiled.Model:
     reservoir = wiring.reservoir
     features = wiring.features
     dtype = reservoir.dtype
@@ -155,10 +196,11 @@ def _describe(wiring: Wiring, readout: Ridge) -> "Loop":
     layers = _layers(reservoir)
     weight = readout.weight.to(_CPU, dtype)
     bias = readout.bias.to(_CPU, dtype)
-    drives, direct = _signal_paths(wiring, torch.cat([weight[width:], bias[None]]))
+    with full_precision(_CPU):
+        drives, direct = _signal_paths(wiring, torch.cat([weight[width:], bias[None]]))
     is_cascade = isinstance(reservoir, CascadeReservoir)
     coupling, leak = (reservoir.coupling, reservoir.leak_rate) if is_cascade else (0.0, 1.0)
-    model = _loop().Model(
+    return uncompiled.Model(
         eigenvalues=_array(layers.eigenvalues),
         paired=_array(2 * torch.tensor(layers.pairs, device=_CPU)),
         weights=_array(layers.weights),
@@ -172,7 +214,6 @@ def _describe(wiring: Wiring, readout: Ridge) -> "Loop":
         direct=_array(direct.T),
         sizes=(wiring.input_size, wiring.state_size),
     )
-    return _loop().Loop(model)
 
 
 def _layers(reservoir: Reservoir) -> Stack:

@@ -48,11 +48,13 @@ def fit(
         scaling = data.own_scaling(wiring) if network.standardizer else Scaling()
         data = data.scaled(scaling)
         if split == "time" and group is not None:
-            data = time_split.continue_previous_pieces(wiring, data, group)
+            with wiring.job(data.inputs.total_steps):
+                data = time_split.continue_previous_pieces(wiring, data, group)
         _check_samples(data, washout, group)
         held_out = _held_out(network, validation, washout, data.notes(), scaling, group)
-        _learn(network, data, scaling, group, validation=held_out[1] if held_out else None)
-        _check_saturation(wiring, data)
+        with wiring.job(data.inputs.total_steps):
+            _learn(network, data, scaling, group, validation=held_out[1] if held_out else None)
+            _check_saturation(wiring, data)
         if held_out:
             _check_feedback(network, *held_out, group)
         elif network.readout.search is not None:
@@ -93,9 +95,10 @@ def partial_fit(
             scaling = data.own_scaling(wiring)
         identity.check_same_on_all(network.identity(scaling), readout, group)
         data = data.scaled(scaling)
-        final = _learn(network, data, scaling, group, resume=True, solve=solve)
-        if is_first:
-            _check_saturation(wiring, data)
+        with wiring.job(data.inputs.total_steps, state):
+            final = _learn(network, data, scaling, group, resume=True, solve=solve)
+            if is_first:
+                _check_saturation(wiring, data)
     return final[0] if data.inputs.is_single else final
 
 
@@ -211,7 +214,8 @@ def _held_out(
             earlier=training,
             prefix="validation ",
         ).scaled(scaling)
-        local, _ = summarise(wiring, data, width, Factor)
+        with wiring.job(data.inputs.total_steps):
+            local, _ = summarise(wiring, data, width, Factor)
     _check_samples(data, washout, group)
     statistics = merge_across(local, width + wiring.output_size, wiring.reservoir.device, group)
     if statistics is None or not statistics.squares().isfinite().all():
@@ -235,7 +239,8 @@ def _check_feedback(
     readout = network.readout
     if not wiring.uses_previous:
         return
-    squares = predict.free_running_squares(Network(wiring, readout), data)
+    with wiring.job(data.inputs.total_steps):
+        squares = predict.free_running_squares(Network(wiring, readout), data)
     free = sum(gather_objects(squares, group)) / statistics.count / wiring.output_size
     forced = solvers.mean_squared_errors(
         statistics, readout.weight[None].to(torch.float64), readout.bias[None].to(torch.float64)

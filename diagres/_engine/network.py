@@ -73,21 +73,27 @@ class Network(NamedTuple):
         if steps == 0:
             return inputs.new_zeros(batch, 0, wiring.output_size), state.clone()
         is_free = wiring.uses_previous and teacher is None
-        model = self.compiled_model(state, inputs) if is_free else None
-        if is_free and model is None:
+        free_run = self.free_run_in_one_call(state, inputs) if is_free else None
+        if is_free and free_run is None:
             outputs, final = self.run_freely(inputs, state, lengths)
         else:
             scaling = self.scaling
             dtype = wiring.reservoir.dtype
             inputs = scaling.inputs.to_standard(inputs, dtype)
-            if model is not None:
-                outputs, final = compiled.free_run(model, state, inputs, lengths)
+            if free_run is not None:
+                outputs, final = free_run(state, inputs, lengths)
             else:
                 teacher = None if teacher is None else scaling.targets.to_standard(teacher, dtype)
                 columns, final = wiring.run_forced(inputs, state, lengths, teacher)
                 outputs = wiring.outputs(inputs, self.readout(columns))
             outputs = scaling.targets.to_user(outputs)
         return outputs if lengths is None else outputs.masked_fill(padding, 0), final
+
+    def free_run_in_one_call(self, state: Tensor, inputs: Tensor) -> compiled.FreeRun | None:
+        """A loop outside torch for this network, which works in standard units."""
+        if self.custom_step or torch.compiler.is_compiling():
+            return None
+        return compiled.find_free_run(self.wiring, self.readout, state, inputs)
 
     def compiled_model(self, state: Tensor, inputs: Tensor) -> "Loop | None":
         """This network for the compiled loop, which works in standard units."""

@@ -12,6 +12,7 @@ from diagres._engine import health
 from diagres._engine.blocks import fold_blocks
 from diagres._engine.identity import Part
 from diagres._engine.sequences import Block, Sequences, block_rows, starting_states
+from diagres._engine.wiring import job_of
 from diagres._precision import widest_dtype
 from diagres.ops.lengths import valid_steps
 from diagres.reservoirs import Reservoir
@@ -56,7 +57,8 @@ class Pooling:
         empty = initial.new_zeros(3, len(data), self.width, dtype=widest_dtype(reservoir.device))
         empty[1] = -torch.inf
         rows = block_rows(max(self.width, reservoir.state_size), reservoir.device)
-        totals, peaks, lasts = fold_blocks(advance, empty, data, initial, rows=rows)[0]
+        with job_of(reservoir, data.total_steps):
+            totals, peaks, lasts = fold_blocks(advance, empty, data, initial, rows=rows)[0]
         if not is_finite:
             raise ValueError("sequences must be finite, got NaN or infinity")
         pooled = self._join(totals / data.lengths.to(totals)[:, None], peaks, lasts)

@@ -47,8 +47,10 @@ def predict(
     if state is None:
         parts[0].warn_if_single_steps()
     inner, scaling = network.in_standard_units()
+    steps = sum(part.total_steps for part in parts)
+    given_state = state
     for part in parts:
-        with exact(wiring.reservoir.device):
+        with exact(wiring.reservoir.device), wiring.job(steps, given_state):
             result = run(inner, part.scaled(scaling.inputs), state, units=scaling.targets)
         state = result.final[0] if len(part) == 1 else result.final
         if not (result.final.is_meta or result.inputs_are_finite):

@@ -88,6 +88,10 @@ class Sequences:
         if lengths is not None:
             self.lengths = checked_lengths(lengths, batch, steps, torch.device("cpu"))
 
+    @property
+    def total_steps(self) -> int:
+        return int(self.lengths.sum())
+
     def __len__(self) -> int:
         return len(self.items)
 

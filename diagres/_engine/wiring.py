@@ -1,5 +1,7 @@
 """What drives an ESN's reservoir, and what its readout sees."""
 
+import math
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 import torch
@@ -10,9 +12,18 @@ from diagres._arrays import Names
 from diagres._engine.sequences import Sequences
 from diagres._modules import is_customised
 from diagres._types import Data
+from diagres.ops import backends
 from diagres.ops.lengths import Lengths
-from diagres.reservoirs import CascadeReservoir, DiagonalReservoir, Reservoir
+from diagres.reservoirs import CascadeReservoir, DeepReservoir, DiagonalReservoir, Reservoir
 from diagres_kernels.layout import last_valid
+
+
+def job_of(reservoir: Reservoir, steps: float) -> AbstractContextManager[None]:
+    """The `backends.job` of running so many steps."""
+    # In torch a stack takes a scan for each layer, which would double the time of a small fit.
+    is_stack = isinstance(reservoir, CascadeReservoir | DeepReservoir)
+    states = math.inf if is_stack else steps * reservoir.state_size
+    return backends.job(states, backends.named_in(reservoir))
 
 
 class ReadoutParts(NamedTuple):
@@ -84,6 +95,10 @@ class Wiring(NamedTuple):
             f"; with feedback, {self.output_size} of the reservoir's {self.reservoir.input_size} "
             "inputs take the previous output, so its input_size must count both"
         )
+
+    def job(self, steps: float, state: Tensor | None = None) -> AbstractContextManager[None]:
+        """As `job_of`. A call that continues a ``state`` is a piece of a loop of unknown length."""
+        return job_of(self.reservoir, steps if state is None else math.inf)
 
     def block_width(self, columns: int) -> int:
         """How many numbers each step of a block holds at once. A cascade keeps only one layer."""

@@ -134,7 +134,7 @@ def _exact(eigenvalues: Tensor, max_lag: int) -> Tensor:
     A chain of all-pass filters gives that span's orthonormal (Takenaka-Malmquist) basis, with no
     ill-conditioned step.
     """
-    kernels = backends.load("cpu", eigenvalues.device)  # one short scan a pole: no op overhead
+    kernels = backends.load("auto", eigenvalues.device)  # one short scan a pole: no op overhead
     curve = np.zeros(max_lag)
     signal = np.zeros(max_lag, complex)
     signal[0] = 1

@@ -91,7 +91,9 @@ def write_rows(path: Path, rows: Iterable[Sequence[object]]) -> None:
     """Write a CSV file, whole or not at all."""
     text = io.StringIO(newline="")
     csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(map(_harmless, row) for row in rows)
-    write_atomically(path, text.getvalue().encode())
+    content = text.getvalue()
+    # Without a byte-order mark, Excel reads a file in the system's code page. ASCII needs none.
+    write_atomically(path, content.encode("ascii" if content.isascii() else "utf-8-sig"))
 
 
 def _time_header(panel: Panel) -> str | None:

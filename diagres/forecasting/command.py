@@ -1,6 +1,7 @@
 """``diagres forecast``: from a file to a table and a plot."""
 
 import argparse
+import codecs
 import io
 import os
 import warnings
@@ -128,7 +129,7 @@ def _are_from_an_earlier_run(table: Path, picture: Path) -> bool:
 
 def _start_of(path: Path) -> bytes:
     with path.open("rb") as file:
-        return file.read(_MARK_BYTES)
+        return file.read(_MARK_BYTES).removeprefix(codecs.BOM_UTF8)
 
 
 def _read(options: argparse.Namespace) -> tuple[Data, str]:

@@ -15,6 +15,7 @@ from diagres._warnings import DataWarning, warn
 from diagres.features import FEATURES
 from diagres.forecasting import _display, _format
 from diagres.forecasting._members import ClosedLoop, Direct, Local, Pooled
+from diagres.forecasting._members.closed_loop import forecasting_job
 from diagres.forecasting._panel import Panel, read_panel
 from diagres.forecasting._period import find_period
 from diagres.forecasting._selection.choice import choose_ensemble
@@ -95,7 +96,8 @@ class Forecaster(nn.Module):
                 Direct(self.horizon, period),
                 ClosedLoop(self.horizon, self.units, self.features, self.seed),
             ]
-            ensemble = choose_ensemble(panel.values, Local(self.horizon, period), candidates)
+            with self._job(panel):
+                ensemble = choose_ensemble(panel.values, Local(self.horizon, period), candidates)
         self._fitted = (panel, ensemble)
         return self
 
@@ -110,7 +112,8 @@ class Forecaster(nn.Module):
         """
         with _on_the_cpu():
             panel = self._panel(history)
-            future = self._ensemble.forecast(at_ends(panel.values))
+            with self._job(panel):
+                future = self._ensemble.forecast(at_ends(panel.values))
         return future[0] if panel.is_single else future
 
     forward = predict
@@ -142,11 +145,13 @@ class Forecaster(nn.Module):
             (series, origins, horizon).
         """
         with _on_the_cpu():
-            series = self._panel(history).values
+            panel = self._panel(history)
+            series = panel.values
             ends = self._backtest_ends(series, start)
             self._check_memory(len(series) * len(ends))
             rows = np.arange(len(series)).repeat(len(ends))
-            future = self._ensemble.forecast(Origins(series, rows, np.tile(ends, len(series))))
+            with self._job(panel):
+                future = self._ensemble.forecast(Origins(series, rows, np.tile(ends, len(series))))
         return future.view(len(series), len(ends), -1)
 
     def frame(self, level: float = 0.8) -> "DataFrame":
@@ -214,7 +219,9 @@ class Forecaster(nn.Module):
         if history is None:
             return fitted_panel
         panel = read_panel("history", history)
-        if names := unfamiliar_series(ensemble, panel):
+        with self._job(panel):
+            names = unfamiliar_series(ensemble, panel)
+        if names:
             which = "" if panel.is_single else f" in {len(names)} series ({_listed(names)})"
             warn(
                 DataWarning,
@@ -248,8 +255,11 @@ class Forecaster(nn.Module):
 
     def _bands(self, panel: Panel, level: float) -> Bands:
         level = _checks.number("level", level, 0, 1, above=True)
-        with _on_the_cpu():
+        with _on_the_cpu(), self._job(panel):
             return self._ensemble.bands(at_ends(panel.values), level)
+
+    def _job(self, panel: Panel) -> contextlib.AbstractContextManager[None]:
+        return forecasting_job(panel.values, self.horizon, self.units)
 
     def _check_memory(self, forecasts: int) -> None:
         size = torch.float64.itemsize * self.horizon * forecasts

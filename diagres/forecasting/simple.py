@@ -14,7 +14,12 @@ from diagres import _checks
 from diagres._precision import converted
 from diagres._warnings import DivergenceWarning, warn
 from diagres.forecasting._display import write_rows
-from diagres.forecasting._members.closed_loop import RADII, ClosedLoop, is_near_range
+from diagres.forecasting._members.closed_loop import (
+    RADII,
+    ClosedLoop,
+    forecasting_job,
+    is_near_range,
+)
 from diagres.forecasting._windows import histories
 
 MIN_STEPS = 30  # so that each held-out fifth has six values
@@ -59,11 +64,12 @@ def forecast(
     fifth = len(values) // 5
     reach = min(horizon, max(1, fifth * 5 // 6))  # leaves a sixth of the part for the origins
     designs = _designs(ClosedLoop(horizon, units, features, seed))
-    best = min(designs, key=lambda design: _score(design, values[:-fifth], fifth, reach).model)
+    with forecasting_job([values], horizon, units):
+        best = min(designs, key=lambda design: _score(design, values[:-fifth], fifth, reach).model)
 
-    future = _run(best, values, [len(values)], horizon)[0]
-    warn_if_diverging(values, future)
-    scores = [_score(best, values, fifth, steps) for steps in sorted({1, reach})]
+        future = _run(best, values, [len(values)], horizon)[0]
+        warn_if_diverging(values, future)
+        scores = [_score(best, values, fifth, steps) for steps in sorted({1, reach})]
     return Forecast(future.to(series.device, series.dtype), fifth, scores)
 
 

@@ -23,7 +23,7 @@ def check_input(
 
 
 def check_state(hx: Tensor, weight: Tensor, shape: tuple[int, ...]) -> None:
-    if isinstance(hx, tuple | list):
+    if isinstance(hx, (tuple, list)):
         raise TypeError("hx must be one tensor, as in nn.GRU; there is no cell state")
     _check_kind("hx", hx, weight, at_least_single(weight.dtype))
     if hx.shape != shape:

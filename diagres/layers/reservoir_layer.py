@@ -180,7 +180,10 @@ class ReservoirLayer(nn.Module):
     def _states(
         self, x: Tensor, state: Tensor | None, lengths: Tensor | None, elapsed: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        def run(reservoir: nn.Module, x: Tensor, start: Tensor | None, gaps: Tensor | None) -> Any:
+        # The unions are quoted because torch 2.9 cannot compile their evaluation.
+        def run(
+            reservoir: nn.Module, x: Tensor, start: "Tensor | None", gaps: "Tensor | None"
+        ) -> Any:
             """A reservoir of the user's own need not know of ``elapsed``."""
             return reservoir(x, start, lengths, **({} if gaps is None else {"elapsed": gaps}))
 

@@ -13,6 +13,7 @@ from diagres._arrays import Names
 from diagres._engine import identity
 from diagres._engine.pooling import POOLINGS, Pooling
 from diagres._engine.sequences import Sequences, block_rows
+from diagres._engine.wiring import job_of
 from diagres._modules import must_call_forward
 from diagres._precision import check_can_fit, exact, full_precision
 from diagres._types import Array, Data, Settings
@@ -220,10 +221,11 @@ class SequenceClassifier(nn.Module):
             identity.check_same_source(readout, digest)
         notes = Notes(source=digest, input_names=data.names)
         x, y = self._examples(data, labels)
-        readout._fit_samples(x, y, notes, resume=resume, solve=solve, validation=validation)
-        if is_first and len(data):
-            with exact(self.reservoir.device):
-                self._pooling.warn_if_saturated(data)
+        with job_of(self.reservoir, data.total_steps):
+            readout._fit_samples(x, y, notes, resume=resume, solve=solve, validation=validation)
+            if is_first and len(data):
+                with exact(self.reservoir.device):
+                    self._pooling.warn_if_saturated(data)
 
     def _held_out(self, validation: Validation | None, names: Names) -> Statistics | None:
         if validation is None:

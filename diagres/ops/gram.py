@@ -35,6 +35,7 @@ def _kernel_suits(x: Tensor, size: int) -> bool:
         and x.dtype in (torch.float32, torch.float64)
         and len(x) * size**2 >= MIN_KERNEL_WORK
         and torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
+        and backends.uses_cpu_kernels()
         and backends.load("cpu", x.device).gram.threads_for(len(x), size) == torch.get_num_threads()
     )
 

@@ -37,9 +37,9 @@ def checked_lengths(
 
 
 def _as_tensor(lengths: Lengths) -> Tensor:
-    if isinstance(lengths, list | tuple) and all(type(n) is int for n in lengths):  # compilable
+    if isinstance(lengths, (list, tuple)) and all(type(n) is int for n in lengths):  # compilable
         return torch.tensor(lengths, dtype=torch.int64, device="cpu")
-    if isinstance(lengths, list | tuple) and isinstance(lengths[0], Tensor):
+    if isinstance(lengths, (list, tuple)) and isinstance(lengths[0], Tensor):
         return torch.as_tensor(lengths, device="cpu")
     array = np.asarray(lengths)
     if array.dtype == object:  # such as pandas's nullable integers

@@ -47,5 +47,6 @@ def _kernel_suits(states: Tensor, offset: Tensor) -> bool:
         and states.dtype == offset.dtype == at_least_single(states.dtype)
         and states.is_floating_point()
         and offset.is_cpu
+        and backends.uses_cpu_kernels()
         and backends.load("cpu", states.device).mixing.takes(len(offset))
     )

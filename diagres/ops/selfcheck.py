@@ -28,7 +28,13 @@ TOLERANCES = {
 # (batch, time, width): an odd width, and an aligned one that is long enough to be split in time.
 SHAPES = [(3, 67, 11), (1, 8209, 132)]
 _PACKAGES = ("diagres", "torch", "numpy", "numba", "triton")
-_VARIABLES = ("CC", "CUDA_VISIBLE_DEVICES", "TRITON_INTERPRET", "TORCH_ALLOW_TF32_CUBLAS_OVERRIDE")
+_VARIABLES = (
+    "CC",
+    "CUDA_VISIBLE_DEVICES",
+    "NUMBA_DISABLE_JIT",
+    "TRITON_INTERPRET",
+    "TORCH_ALLOW_TF32_CUBLAS_OVERRIDE",
+)
 
 
 class _Setting(NamedTuple):
@@ -60,9 +66,10 @@ def report(
             except (ImportError, ValueError) as error:
                 print(f"  {backend:7}skipped: {str(error).partition(';')[0]}")
                 continue
-            agreed &= _report_trials(
-                backend, device, _trials(backend, device, [*CASES, *more_cases])
-            )
+            if backend == "cpu":
+                print(f"  {backend:7}runs on {backends.load(backend, device).threads.kind()}")
+            trials = _trials(backend, device, [*CASES, *more_cases])
+            agreed &= _report_trials(backend, device, trials)
         agreed &= more is None or more(device)
     print("\nall backends agree with the reference" if agreed else "\nMISMATCH: see above")
     return agreed

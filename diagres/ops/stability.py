@@ -18,10 +18,15 @@ torch.library.define(
 
 def watched(eigenvalues: Tensor, pairs: int) -> Tensor:
     """Return the packed eigenvalues, with a warning if they have left the unit disc."""
-    if needs_transform_rules() or torch.compiler.is_exporting():
+    if needs_transform_rules() or _is_exporting():
         return eigenvalues
     # The op gives zero. A compiler would drop it if nothing used its result.
     return eigenvalues + torch.ops.diagres.watch_radius(eigenvalues.detach(), pairs)
+
+
+def _is_exporting() -> bool:
+    """Under `torch.compile`, torch 2.9 replaces the public call with True. Its flag stays right."""
+    return torch.compiler.is_exporting() and getattr(torch.compiler, "_is_exporting_flag", True)
 
 
 def _watch(eigenvalues: Tensor, pairs: int) -> Tensor:

@@ -342,7 +342,7 @@ class DiagonalReservoir(Reservoir):
             return None
 
     def _allows_cpu_kernel(self) -> bool:
-        return self.backend in ("auto", "cpu")
+        return backends.uses_cpu_kernels(self.backend)
 
     def _run(self, inputs: Tensor, state: Tensor) -> Tensor:
         return self._scan(inputs, state)
@@ -364,8 +364,8 @@ class DiagonalReservoir(Reservoir):
             and inputs.is_cpu
             and inputs.shape[0]
             and state.dtype not in _checks.HALF_DTYPES
-            and self._allows_cpu_kernel()
             and is_untracked(inputs, state, *sources)
+            and self._allows_cpu_kernel()
         ):
             return super()._states_and_final(inputs, state, lengths)
         return _CPU_SCANS.get(self, sources, self._cpu_scan)(inputs, state)

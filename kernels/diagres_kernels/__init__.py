@@ -4,12 +4,15 @@ All tensors are real and in the packed layout of `diagres_kernels.layout`. Each 
 (`portable`, `cpu`, `gpu`) is a module with the functions of `Backend`.
 """
 
+import os
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
 NO_FLOAT64 = {"mps"}  # device types
+# Noted here because the CPU kernels load late, perhaps only in a forked child.
+FIRST_PROCESS = os.getpid()
 
 
 class Backend(Protocol):

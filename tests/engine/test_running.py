@@ -12,7 +12,10 @@ from diagres._engine.sequences import Sequences
 from tests.engine import plain
 from tests.helpers import assert_near, noise
 
-pytestmark = pytest.mark.filterwarnings("ignore::diagres.DataWarning")  # the targets are noise
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::diagres.DataWarning"),  # the targets are noise
+    pytest.mark.usefixtures("kernels_at_any_size"),
+]
 
 
 def fitted(inputs=2, **options):

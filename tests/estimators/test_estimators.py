@@ -92,7 +92,7 @@ def test_leave_one_out_is_exact(width):
     parameters = {"sample_weight": weights.numpy()}
     expected = cross_val_predict(peer, x.numpy(), y.numpy(), cv=12, params=parameters)
     assert_near(problem.predictions(0.3), expected, 1e-10)
-    peer = Ridge([0.3, 5.0]).fit(x, y, **parameters)
+    peer = Ridge(np.array([0.3, 5.0])).fit(x, y, **parameters)
     weight, bias = problem.solve(x.new_tensor([0.3, 5.0]))
     assert_near(torch.cat([weight, bias[None]]), np.c_[peer.coef_, peer.intercept_].T, 1e-10)
 
@@ -103,9 +103,9 @@ def test_folds_give_each_output_its_own_alpha():
     folds = [Factor.from_rows(*rows) for rows in zip(x.split(10), y.split(10), strict=True)]
     _, chosen = across_folds(folds, 6, lambda _: x.new_tensor(alphas))
     assert chosen.alphas.tolist() == alphas
-    held_out = cross_val_predict(Ridge(alphas), x.numpy(), y.numpy(), cv=KFold(4))
+    held_out = cross_val_predict(Ridge(np.array(alphas)), x.numpy(), y.numpy(), cv=KFold(4))
     assert_near(chosen.errors, ((held_out - y.numpy()) ** 2).mean(0), 1e-9)
-    assert_near(chosen.weight, Ridge(alphas).fit(x, y).coef_.T, 1e-9)
+    assert_near(chosen.weight, Ridge(np.array(alphas)).fit(x, y).coef_.T, 1e-9)
 
 
 def test_gunpoint_in_either_layout():

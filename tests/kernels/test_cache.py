@@ -29,11 +29,12 @@ print(x.item(), len(run.stats.cache_hits))
 def package(tmp_path):
     folder = tmp_path / "diagres_kernels/cpu"
     folder.mkdir(parents=True)
-    for name in ("jit.py", "cache.py", "codegen.py", "half.py", "simd.py"):
+    for name in ("jit.py", "cache.py", "codegen.py", "half.py", "notice.py", "simd.py"):
         shutil.copy(ROOT / "kernels/diagres_kernels/cpu" / name, folder)
     for parent in (folder, folder.parent):
         (parent / "__init__.py").touch()
-    (folder.parent / "cells.py").touch()
+    for name in ("cells.py", "free_run.py"):
+        (folder.parent / name).touch()
     (folder / "probe.py").write_text(PROBE)
     return folder
 

@@ -1,4 +1,4 @@
-"""The compiled loop and the cached systems, against torch's own steps."""
+"""The compiled loop, NumPy's loop and the cached systems, against torch's own steps."""
 
 import copy
 import gc
@@ -11,10 +11,14 @@ from hypothesis import strategies as st
 from torch.nn.utils import prune
 
 from diagres import ESN, CascadeReservoir, DiagonalReservoir
+from diagres.ops import backends
 from diagres_kernels.cpu import loop
 from tests.helpers import DOUBLE, assert_near, noise
 
-pytestmark = pytest.mark.filterwarnings("ignore::diagres.DiagresWarning")  # the data is noise
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::diagres.DiagresWarning"),  # the data is noise
+    pytest.mark.usefixtures("kernels_at_any_size"),
+]
 
 
 def in_torch(model):
@@ -66,8 +70,11 @@ def test_every_wiring_agrees_with_torch(cls, features, size, outputs, outside, f
         free, state = model(x, lengths=[12, 0, 5])
         return future, free, state, *model.step(x[:, 0], state), *model.step(x[0, 0], state[0])
 
-    for found, expected in zip(results(model), results(in_torch(model)), strict=True):
-        assert_near(found, expected, 1e-10)
+    with backends.job(-1):
+        in_numpy = results(model)
+    for *found, expected in zip(results(model), in_numpy, results(in_torch(model)), strict=True):
+        for values in found:
+            assert_near(values, expected, 1e-10)
 
 
 def test_threads_and_long_runs_change_nothing(monkeypatch, calls):

@@ -13,6 +13,8 @@ from diagres.readouts import passes, policy
 from diagres.readouts.statistics import Factor
 from tests.helpers import DOUBLE, assert_near, noise
 
+pytestmark = pytest.mark.usefixtures("kernels_at_any_size")
+
 
 @given(
     radius=st.sampled_from([0.0, 0.3, 0.6]),

@@ -96,6 +96,7 @@ def test_compiles_once_for_changing_lengths(layer):
 
 
 @compiles
+@pytest.mark.filterwarnings("ignore:The given buffer is not writable")  # torch 2.9's own loader
 def test_export(layer):
     shapes = ({1: torch.export.Dim("time")},)
     torch.export.save(

@@ -12,6 +12,8 @@ from diagres._engine.training import training_data
 from diagres.readouts.statistics import EPS, Factor
 from tests.helpers import DOUBLE, assert_near, noise, run_python
 
+pytestmark = pytest.mark.usefixtures("kernels_at_any_size")
+
 
 @given(
     size=st.integers(1, 40),

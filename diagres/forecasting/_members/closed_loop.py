@@ -3,6 +3,7 @@
 import itertools
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -13,6 +14,7 @@ from diagres._warnings import DiagresWarning
 from diagres.forecasting._members.member import Member
 from diagres.forecasting._windows import count_known, highest, lowest, magnitude
 from diagres.models import ESN
+from diagres.ops import backends
 from diagres.reservoirs import DiagonalReservoir
 
 RADII = (0.7, 0.9, 0.98)  # memories of about 3, 10 and 50 steps
@@ -30,6 +32,8 @@ _MAX_SEARCH_STEPS = 10_000  # of all the series together, which bounds the time 
 # The first states still remember the empty start. A short series can spare fewer of them.
 _MAX_WASHOUT = 200
 _WASHOUT_DIVISOR = 10
+
+_HORIZON_WEIGHT = 4  # in a job's size: free steps are taken one by one, and cost more than values
 
 _DIVERGED_RANGES = 3  # a value this many of the data's ranges outside it is taken for divergence
 _ROUNDING = 1e-9  # relative; lets a constant series, which has no range, pass
@@ -148,6 +152,14 @@ class ClosedLoop(Member):
         )
         # Normal equations would lose the smallest penalties to rounding.
         return ESN(reservoir, 1, self.features, alpha=1.0, solver="qr")
+
+
+def forecasting_job(
+    series: Sequence[Tensor], horizon: int, units: int
+) -> AbstractContextManager[None]:
+    """One `backends.job` for all the scans of a forecast, sized by the costliest member's."""
+    steps = sum(len(values) + _HORIZON_WEIGHT * horizon for values in series)
+    return backends.job(steps * units)
 
 
 def is_near_range(future: Tensor, history: Tensor, growth: Tensor | float = 1.0) -> Tensor:

@@ -91,5 +91,5 @@ def _checksum(path: Path, payload: bytes) -> bytes:
 def _sources() -> str:
     """A digest of every file that a kernel may inline."""
     here = Path(__file__).parent
-    files = [*sorted(here.rglob("*.py")), here.parent / "cells.py"]
+    files = [*sorted(here.rglob("*.py")), here.parent / "cells.py", here.parent / "free_run.py"]
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:16]

@@ -63,7 +63,7 @@ def transform(source: ndarray, target: ndarray, roots: ndarray) -> tuple[ndarray
     return source, target
 
 
-@jit.inline
+@jit.specialised
 def _pass(radix: int, source: ndarray, target: ndarray, roots: ndarray, done: int) -> int:
     span = len(roots) // radix
     for start in range(0, span, done):

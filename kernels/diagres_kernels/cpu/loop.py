@@ -1,10 +1,7 @@
 """Every step of a model that runs on its own outputs, in one call.
 
-At each step the *signal* is [inputs, previous outputs, 1]. It drives the layers, and reaches the
-outputs directly. The leading inputs may themselves be the previous outputs, scaled.
+`diagres_kernels.free_run` describes the model, and takes the same steps with no compiler.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,27 +14,10 @@ from diagres_kernels.cpu.resources import as_array, plain_address
 from diagres_kernels.cpu.simd import fma, lanes_of, load, splat, store, swap_pairs, zeros
 from diagres_kernels.cpu.tanh import tanh
 from diagres_kernels.cpu.threads import ALONE, Team, delegated, share_of
+from diagres_kernels.free_run import MIXED, SQUARE, STATES, Model
 
-STATES, SQUARE, TANH, MIXED = range(4)  # what the readout sees
 UPDATES_PER_THREAD = 1 << 18  # below this, waking a thread costs more than it saves
 _UPDATES_PER_CALL = 1 << 28  # so that Ctrl-C is heard
-
-
-class Model(NamedTuple):
-    """Layers are in the order of the state: the last, which is read out, comes first."""
-
-    eigenvalues: ndarray  # (depth, width), packed
-    paired: ndarray  # (depth,): how many columns belong to conjugate pairs
-    weights: ndarray  # (depth, drives, width)
-    drives: ndarray  # the positions in the signal that the weights multiply
-    is_cascade: bool  # the drive goes through a tanh, with the layer before
-    features: int
-    gains: ndarray  # [[coupling, leak, the features' gain]]
-    offset: ndarray  # (1, width), inside the features' tanh
-    circulant: ndarray  # (1, 2·width): the mixing kernel, twice
-    readout: ndarray  # (outputs, features)
-    direct: ndarray  # (outputs, signal)
-    sizes: tuple[int, int]  # of the inputs and of the state
 
 
 class Loop:

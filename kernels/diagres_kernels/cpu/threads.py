@@ -17,6 +17,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from diagres_kernels import FIRST_PROCESS
 from diagres_kernels.cpu import codegen, jit
 
 # The share to do, and how many there are. Or, to do them all: OpenMP's entry, and its thread count.
@@ -24,7 +25,8 @@ Team = tuple[int, int, int, int]
 ALONE: Team = (0, 1, 0, 0)
 
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
-_is_forked = False  # OpenMP's threads do not survive a fork, and it would wait for them forever
+# OpenMP's threads do not survive a fork, and it would wait for them forever.
+_is_forked = os.getpid() != FIRST_PROCESS
 
 
 def run(kernel: Callable[..., None], shares: int, *arguments: object) -> None:
@@ -37,6 +39,11 @@ def run(kernel: Callable[..., None], shares: int, *arguments: object) -> None:
         _run_in_pool(
             [functools.partial(kernel, (i, shares, 0, 0), *arguments) for i in range(shares)]
         )
+
+
+def kind() -> str:
+    """Whose threads `run` uses."""
+    return "torch's OpenMP threads" if not _is_forked and _openmp() else "a Python thread pool"
 
 
 @jit.inline
