@@ -158,7 +158,7 @@ class Recurrent(KeepsPrecision):
 
     def _pairs(self) -> list[int]:
         """The conjugate pairs in each bank."""
-        return [0, 0]
+        raise NotImplementedError
 
     def _weights(self, suffix: str) -> Weights:
         """One cell's parameters, as its equations take them."""
@@ -290,7 +290,8 @@ class Recurrent(KeepsPrecision):
             states = self._equations(batch.to_lines(x, reverse), initial, weights, timeline)
             return batch.from_lines(states, reverse)
 
-        if self.hidden_size == 1 or not can_fuse(x, dtype, self.backend):  # one unit, one bank
+        has_filters = weights.mixture.shape[1] > 0  # the narrowest layers have none
+        if not (has_filters and can_fuse(x, dtype, self.backend)):
             return plainly(x, initial, weights)
         steps = x.shape[:-1]
 

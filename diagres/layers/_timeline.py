@@ -31,7 +31,7 @@ class Timeline(NamedTuple):
         return torch.where(restarts, starts, previous_states(states, None, False))
 
     def scan(self, eigenvalues: Tensor, drive: Tensor, initial: Tensor, pairs: int = 0) -> Tensor:
-        """``h[t] = λ·h[t-1] + drive[t]``. λ is fixed and packed, or real and like the drive."""
+        """``h[t] = λ·h[t-1] + drive[t]``. λ is packed, and fixed or shaped like the drive."""
         if self.sources is None and eigenvalues.ndim == 1:
             return packed_scan(eigenvalues, drive, None, initial, pairs, False, self.backend)
         if self.sources is None:

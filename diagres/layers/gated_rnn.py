@@ -11,14 +11,17 @@ from diagres.layers._recurrent import Recurrent, Shapes
 from diagres.layers._timeline import Timeline
 from diagres_kernels.cells import FILTER_GATE, MEMORY_GATE, Gate, Weights
 
-# At the start, each bank's spans are spread evenly in their logarithm between these numbers of
-# steps. The filters see what is near; a span below one makes a factor negative, and so a filter
-# for edges. The memory sees a whole long sequence. Chosen on generated MNIST-1D digits and parity.
-_FILTER_SPANS = (0.3, 16)
+# A unit's span is about the number of steps that it remembers while its gate rests. Spans are
+# spread evenly in their logarithm. All were chosen on generated MNIST-1D, parity and adding.
+_TURNING_SPANS = (2, 12)  # filters that turn pick out short shapes, as wavelets do
+_STILL_SPANS = (1, 8)  # filters that do not turn can hold a symbol, or count
 _MEMORY_SPANS = (1, 1000)
+_STILL_SHARE = 0.5
+_MAX_ANGLE = 2.0  # radians a step, so a period of three steps
 # The mixture is most of a cell's cost. A quarter of the width learns about as well as a half, once
 # it has this many units.
 _ENOUGH_MIXED = 32
+_QUIET_GATE = 0.2  # scales a gate's first weights; at full size, short runs diverge now and then
 
 
 class GatedRNN(Recurrent):
@@ -28,15 +31,17 @@ class GatedRNN(Recurrent):
     gate lets through. The filters read the input. The memory reads a mixture of the input and the
     filters, so its gates depend on the past too:
 
-        z = 2·sigmoid(r + 2·G x[t])        filters[t] = (1 - z)·filters[t-1] + z·V x[t]
+        z = 2·sigmoid(r + 2·G x[t])        filters[t] = (1 - z)·exp(iθ)·filters[t-1] + z·V x[t]
         value, gate = B x[t] + C filters[t-1]
         mixed = value · silu(gate)
         w = sigmoid(s + 5·H mixed)         memory[t] = (1 - w)·memory[t-1] + w·U mixed
 
-    The constants r and s give each unit its own span at rest, of up to 1000 steps.
-    No gate reads its own half, so each half is one scan. A filter's factor ``1 - z`` may be
-    negative, which lets it count. The output is the state, the filters and then the memory, so
-    ``h_n`` is the last output. It is not confined to ±1.
+    No gate reads its own half, so each half is one scan. The constants r and s give each unit its
+    own span at rest, of up to 1000 steps. The filters are complex, as pairs of units. Half of them
+    turn by a fixed angle θ, and the others can count, since ``1 - z`` may be negative.
+
+    The output is the state, the filters and then the memory, so ``h_n`` is the last output. It is
+    not confined to ±1.
 
     Args:
         input_size: features at each step.
@@ -63,25 +68,26 @@ class GatedRNN(Recurrent):
     def _equations(
         self, x: Tensor, initial: Tensor, weights: Weights, timeline: Timeline
     ) -> Tensor:
-        half = self.hidden_size // 2
-        sizes = [half, self.hidden_size - half]
-        filters_start, memory_start = initial.split(sizes, -1)
-        filters_at_rest, memory_at_rest = weights.spectrum.split(sizes)
+        pairs, memory_size, mixed = self._sizes()
+        filters_start, memory_start = initial.split([2 * pairs, memory_size], -1)
+        filters_at_rest, angles, memory_at_rest = weights.spectrum.split(
+            [pairs, pairs, memory_size]
+        )
 
-        def bank(drive: Tensor, at_rest: Tensor, gate: Gate, start: Tensor) -> Tensor:
-            value, logit = drive.to(start.dtype).tensor_split(2, -1)
-            share = gate.reach * torch.sigmoid(at_rest + gate.sharpness * logit)
-            return timeline.scan(1 - share, share * value, start)
-
-        projected = linear(x, weights.input, weights.input_bias)  # (lines, time, 2·half + 2·mixed)
-        filters = bank(projected[..., : 2 * half], filters_at_rest, FILTER_GATE, filters_start)
+        projected = linear(x, weights.input, weights.input_bias)  # (lines, time, its three parts)
+        values, gates, mixture = projected.split([2 * pairs, pairs, 2 * mixed], -1)
+        share = _share(FILTER_GATE, filters_at_rest, gates).repeat_interleave(2, -1)
+        turns = torch.stack([angles.cos(), angles.sin()], -1).flatten()
+        filters = timeline.scan((1 - share) * turns, share * values, filters_start, pairs)
 
         earlier = timeline.previous(filters, filters_start).to(x.dtype)
-        mixture = projected[..., 2 * half :] + linear(earlier, weights.mixture)
+        mixture = mixture + linear(earlier, weights.mixture)
         value, gate = mixture.chunk(2, -1)
 
         drive = linear(value * silu(gate), weights.memory, weights.memory_bias)
-        memory = bank(drive, memory_at_rest, MEMORY_GATE, memory_start)
+        values, gates = drive.chunk(2, -1)
+        share = _share(MEMORY_GATE, memory_at_rest, gates)
+        memory = timeline.scan(1 - share, share * values, memory_start)
         return torch.cat([filters, memory], -1)
 
     def _weights(self, suffix: str) -> Weights:
@@ -97,45 +103,60 @@ class GatedRNN(Recurrent):
     def _example(self) -> Tensor:
         return self.weight_input_l0  # type: ignore[return-value]
 
+    def _sizes(self) -> tuple[int, int, int]:
+        """The filters' pairs, the memory's units and the mixture's."""
+        pairs = self.hidden_size // 4
+        memory = self.hidden_size - 2 * pairs
+        return pairs, memory, max(pairs, min(memory, _ENOUGH_MIXED))
+
+    def _pairs(self) -> list[int]:
+        return [self._sizes()[0], 0]
+
     def _shapes(self, inputs: int) -> Shapes:
-        filters = self.hidden_size // 2
-        memory = self.hidden_size - filters
-        mixed = max(self.hidden_size // 4, min(memory, _ENOUGH_MIXED))
+        pairs, memory, mixed = self._sizes()
+        projected = 2 * pairs + pairs + 2 * mixed  # V, G, then B
         shapes: Shapes = {
-            "weight_input": (2 * filters + 2 * mixed, inputs),  # V, G, then B
-            "weight_mixture": (2 * mixed, filters),  # C
+            "weight_input": (projected, inputs),
+            "weight_mixture": (2 * mixed, 2 * pairs),  # C
             "weight_memory": (2 * memory, mixed),  # U, then H
         }
         if self.bias:
-            shapes |= {"bias_input": (2 * filters + 2 * mixed,), "bias_memory": (2 * memory,)}
+            shapes |= {"bias_input": (projected,), "bias_memory": (2 * memory,)}
         return shapes
 
     def _origin(self) -> np.ndarray:
-        """Each gate's logit at rest, at which it lets through about one part in its span."""
-        filters = self.hidden_size // 2
-        spans = [
-            np.geomspace(*_FILTER_SPANS, filters),
-            np.geomspace(*_MEMORY_SPANS, self.hidden_size - filters),
-        ]
-        return -np.log(np.concatenate(spans))
+        """The constants r, θ and s."""
+        pairs, memory, _ = self._sizes()
+        still = math.ceil(_STILL_SHARE * pairs)
+        turning = pairs - still
+        spans = [np.geomspace(*_TURNING_SPANS, turning), np.geomspace(*_STILL_SPANS, still)]
+        # Multiples of the golden ratio spread any number of angles evenly.
+        angles = _MAX_ANGLE * (np.arange(1, turning + 1) * (math.sqrt(5) - 1) / 2 % 1)
+        filters_at_rest = -np.log(np.concatenate(spans))
+        memory_at_rest = -np.log(np.geomspace(*_MEMORY_SPANS, memory))
+        return np.concatenate([filters_at_rest, angles, np.zeros(still), memory_at_rest])
 
     def _first_values(self, shapes: Shapes, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """As in `nn.Linear`: uniform in ±1 / sqrt(the number of terms in the sum).
 
-        A gate's weights are divided by its sharpness too, so that it starts near its rest.
+        A gate's weights are smaller, so that it starts near its rest.
         """
-        inputs, filters, mixed = (shapes[f"weight_{n}"][1] for n in ("input", "mixture", "memory"))
-        memory = self.hidden_size - filters
-        of_mixture = np.full(2 * mixed, 1 / math.sqrt(inputs + filters))
-        of_filters = np.repeat([1, 1 / FILTER_GATE.sharpness], filters) / math.sqrt(inputs)
-        of_memory = np.repeat([1, 1 / MEMORY_GATE.sharpness], memory) / math.sqrt(mixed)
-        bounds = {
+        pairs, memory, mixed = self._sizes()
+        inputs = shapes["weight_input"][1]
+        of_filters = np.repeat([1, _QUIET_GATE], [2 * pairs, pairs]) / math.sqrt(inputs)
+        of_mixture = np.full(2 * mixed, 1 / math.sqrt(inputs + 2 * pairs))
+        row_bounds = {
             "input": np.concatenate([of_filters, of_mixture]),
             "mixture": of_mixture,
-            "memory": of_memory,
+            "memory": np.repeat([1, _QUIET_GATE], memory) / math.sqrt(mixed),
         }
         values = {}
         for name, shape in shapes.items():
-            of_each_row = bounds[name.partition("_")[2]]
-            values[name] = (rng.uniform(-1, 1, shape).T * of_each_row).T
+            _, part = name.split("_")
+            values[name] = (rng.uniform(-1, 1, shape).T * row_bounds[part]).T
         return values
+
+
+def _share(gate: Gate, at_rest: Tensor, gate_input: Tensor) -> Tensor:
+    """How much of its new value a unit takes, in at least float32."""
+    return gate.reach * torch.sigmoid(at_rest + gate.sharpness * gate_input.to(at_rest.dtype))

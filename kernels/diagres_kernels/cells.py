@@ -51,14 +51,15 @@ class Rows(NamedTuple):
 class Bank(NamedTuple):
     """Columns ``offset`` to ``offset + units`` of the state, and of the spectrum.
 
-    A gated bank's drive starts with its values, then its gates, and its spectrum holds each gate's
-    logit at rest. A fixed bank's drive starts with its values, and its spectrum holds the log decay
-    of each mode, then the turn of each pair.
+    Its first ``2·pairs`` units are complex modes, and the others real ones. Its spectrum holds a
+    number for each mode, then one for each pair: if it is gated, the gate's logit at rest and the
+    angle of a step; if fixed, the log decay and the turn. Its drive starts with a value for each
+    unit, and then, if it is gated, a gate's input for each mode.
     """
 
     offset: int
     units: int
-    pairs: int  # of a fixed bank
+    pairs: int  # of a gated bank, none or all of its units
     is_gated: bool
     is_memory: bool  # a fixed memory's output is compressed
 
@@ -68,7 +69,7 @@ class Bank(NamedTuple):
 
     @property
     def drive_width(self) -> int:
-        return 2 * self.units if self.is_gated else self.units
+        return 2 * self.units - self.pairs if self.is_gated else self.units
 
 
 class Weights(NamedTuple):
@@ -145,8 +146,8 @@ class Kernels(Protocol):
 
 
 def banks(hidden: int, is_gated: bool, pairs: list[int]) -> tuple[Bank, Bank]:
-    """The filters are half of the units, rounded down, and the memory the rest."""
-    half = hidden // 2
+    """The filters are about half of the units, and the memory the rest."""
+    half = 2 * pairs[0] if is_gated else hidden // 2
     return Bank(0, half, pairs[0], is_gated, False), Bank(
         half, hidden - half, pairs[1], is_gated, True
     )

@@ -35,13 +35,15 @@ def trained(build, *sizes, **options):
 
 
 def gated_loop(rnn, x, state):
-    half, outputs = rnn.hidden_size // 2, []
+    pairs, outputs = rnn.hidden_size // 4, []
+    half = 2 * pairs
     filters, memory = state[:half], state[half:]
     for x_t in x:
         direct = rnn.weight_input_l0 @ x_t + rnn.bias_input_l0
-        value, gate = (direct[2 * half :] + rnn.weight_mixture_l0 @ filters).chunk(2)
-        z = 2 * torch.sigmoid(rnn.origin[:half] + 2 * direct[half : 2 * half])
-        filters = (1 - z) * filters + z * direct[:half]
+        value, gate = (direct[half + pairs :] + rnn.weight_mixture_l0 @ filters).chunk(2)
+        z = 2 * torch.sigmoid(rnn.origin[:pairs] + 2 * direct[half : half + pairs])
+        turned = torch.exp(1j * rnn.origin[pairs:half]) * layout.unpack(filters, pairs)
+        filters = layout.pack((1 - z) * turned + z * layout.unpack(direct[:half], pairs), pairs)
         mixed = value * gate / (1 + torch.exp(-gate))
         target, logit = (rnn.weight_memory_l0 @ mixed + rnn.bias_memory_l0).chunk(2)
         w = torch.sigmoid(rnn.origin[half:] + 5 * logit)
@@ -78,7 +80,7 @@ LOOPS = {GatedRNN: gated_loop, ReservoirRNN: reservoir_loop}
 
 def assert_same_with_gradients(found, expected, leaves, tolerance):
     assert_near(found, expected, tolerance)
-    cotangent = torch.randn_like(found)
+    cotangent, leaves = torch.randn_like(found), [leaf for leaf in leaves if leaf.numel()]
     gradients = (torch.autograd.grad(y, leaves, cotangent) for y in (found, expected))
     for pair in zip(*gradients, strict=True):
         assert_near(*pair, 100 * tolerance)

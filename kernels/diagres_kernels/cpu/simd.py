@@ -285,6 +285,20 @@ def alternate(typing: Typing, even: Vector, odd: Vector) -> Lowering:
 
 
 @intrinsic
+def doubled(typing: Typing, value: Vector) -> Lowering:
+    """Each of the first half of the lanes, twice over."""
+    order = indices(lane // 2 for lane in range(value.lanes))
+    return value(value), lambda _, builder, __, args: builder.shuffle_vector(*args, *args, order)
+
+
+@intrinsic
+def evens(typing: Typing, value: Vector) -> Lowering:
+    """Undo `doubled`: the even lanes come first."""
+    order = indices(2 * lane % value.lanes for lane in range(value.lanes))
+    return value(value), lambda _, builder, __, args: builder.shuffle_vector(*args, *args, order)
+
+
+@intrinsic
 def fma(typing: Typing, a: Vector, b: Vector, c: Vector) -> Lowering:
     """``a * b + c``. No fast-math flag is set, so NaN and infinity behave as usual."""
     return a(a, b, c), lambda _, builder, __, args: emit_fma(builder, *args)

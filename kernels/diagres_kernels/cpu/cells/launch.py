@@ -128,5 +128,5 @@ def _fields(rows: Rows) -> tuple[ndarray, int, ndarray, ndarray, bool]:
 
 def _numbers(bank: Bank) -> gated.Numbers | fixed.Numbers:
     if bank.is_gated:
-        return bank.offset, bank.units, *bank.gate
+        return bank.offset, bank.units, bank.pairs, *bank.gate
     return bank.offset, bank.units, bank.pairs, bank.is_memory

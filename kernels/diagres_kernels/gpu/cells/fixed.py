@@ -1,27 +1,22 @@
-"""A bank of fixed modes: ``h[t] = λ·h[t-1] + gain·value``, with λ and the gain from the spectrum.
-
-Every mode is handled as (re, im). A real one has no column for its imaginary part, which is zero.
-"""
+"""A bank of fixed modes: ``h[t] = λ·h[t-1] + gain·value``. The spectrum gives λ and the gain."""
 
 import triton
 import triton.language as tl
 
 from diagres_kernels import cells
-from diagres_kernels.gpu.cells.tiles import is_cut, last_of, locate, powers, scan_complex, times
+from diagres_kernels.gpu.cells.tiles import (
+    is_cut,
+    last_of,
+    load_modes,
+    locate,
+    powers,
+    scan,
+    store_modes,
+    times,
+)
 
 _MAX_LOG_DECAY = tl.constexpr(cells.MAX_LOG_DECAY)
 _MIN_DECAY = tl.constexpr(cells.MIN_DECAY)
-
-
-@triton.jit
-def _load(at: tl.tensor, mask: tl.tensor, is_pair: tl.tensor, dtype: tl.constexpr) -> tl.tuple:
-    return tl.load(at, mask, 0.0).to(dtype), tl.load(at + 1, mask & is_pair, 0.0).to(dtype)
-
-
-@triton.jit
-def _store(at: tl.tensor, value: tl.tuple, mask: tl.tensor, is_pair: tl.tensor) -> None:
-    tl.store(at, value[0], mask)
-    tl.store(at + 1, value[1], mask & is_pair)
 
 
 @triton.jit
@@ -92,7 +87,7 @@ def forward(
     turn = tl.load(spectrum + OFFSET + MODES + mode, is_pair, 0.0)
     _, eigenvalue, gain = _modes(tl.load(spectrum + OFFSET + mode, inside, 0.0), turn)
     leaps = powers(eigenvalue, STEPS)
-    re, im = _load(initial + sequence * HIDDEN + OFFSET + unit, inside, is_pair, WIDE)
+    re, im = load_modes(initial + sequence * HIDDEN + OFFSET + unit, inside, is_pair, WIDE)
     if LIMIT is not None:
         re, im = _expand(re, LIMIT), _expand(im, LIMIT)
 
@@ -100,13 +95,13 @@ def forward(
     while done < length:
         row, exists = locate(offsets, start, length, reverse, done + tl.arange(0, STEPS)[:, None])
         mask, cut = exists & inside, is_cut(cuts, row, exists)
-        value = _load(drive + row * DRIVE_WIDTH + unit, mask, is_pair, WIDE)
-        after = scan_complex(eigenvalue, leaps, (gain * value[0], gain * value[1]), cut, (re, im))
-        _store(kept + row * UNITS + unit, after, mask, is_pair)
+        value = load_modes(drive + row * DRIVE_WIDTH + unit, mask, is_pair, WIDE)
+        after = scan(eigenvalue, leaps, (gain * value[0], gain * value[1]), cut, (re, im))
+        store_modes(kept + row * UNITS + unit, after, mask, is_pair)
         re, im = last_of(after[0]), last_of(after[1])
         if LIMIT is not None:
             after = (_compress(after[0]), _compress(after[1]))
-        _store(states + row * HIDDEN + OFFSET + unit, after, mask, is_pair)
+        store_modes(states + row * HIDDEN + OFFSET + unit, after, mask, is_pair)
         done += STEPS
 
 
@@ -154,7 +149,7 @@ def backward(
     conjugate = (eigenvalue[0], -eigenvalue[1])
     leaps = powers(conjugate, STEPS)
     place = sequence * HIDDEN + OFFSET
-    first = _load(initial + place + unit, inside, is_pair, WIDE)
+    first = load_modes(initial + place + unit, inside, is_pair, WIDE)
     slopes = (tl.full((1, BLOCK), 1, WIDE), tl.full((1, BLOCK), 1, WIDE))  # of the expansion
     if LIMIT is not None:
         given = first
@@ -172,25 +167,27 @@ def backward(
         step = top - tl.arange(0, STEPS)[:, None]
         row, exists = locate(offsets, start, length, reverse, step)
         mask = exists & inside
-        grad = _load(grad_states + row * HIDDEN + OFFSET + unit, mask, is_pair, WIDE)
+        grad = load_modes(grad_states + row * HIDDEN + OFFSET + unit, mask, is_pair, WIDE)
         if LIMIT is not None:
-            state = _load(kept + row * UNITS + unit, mask, is_pair, WIDE)
+            state = load_modes(kept + row * UNITS + unit, mask, is_pair, WIDE)
             grad = (grad[0] / (1 + tl.abs(state[0])), grad[1] / (1 + tl.abs(state[1])))
         if grad_kept is not None:
-            more = _load(grad_kept + row * UNITS + unit, mask, is_pair, WIDE)
+            more = load_modes(grad_kept + row * UNITS + unit, mask, is_pair, WIDE)
             grad = (grad[0] + more[0], grad[1] + more[1])
         following, follows = locate(offsets, start, length, reverse, step + 1)
-        adjoint = scan_complex(conjugate, leaps, grad, is_cut(cuts, following, follows), (re, im))
+        adjoint = scan(conjugate, leaps, grad, is_cut(cuts, following, follows), (re, im))
 
         here = row * DRIVE_WIDTH + unit
-        _store(grad_drive + here, (gain * adjoint[0], gain * adjoint[1]), mask, is_pair)
+        store_modes(grad_drive + here, (gain * adjoint[0], gain * adjoint[1]), mask, is_pair)
         at_start = (slopes[0] * adjoint[0], slopes[1] * adjoint[1])
-        _store(grad_initial + place + unit + 0 * step, at_start, (step == -1) & inside, is_pair)
+        store_modes(
+            grad_initial + place + unit + 0 * step, at_start, (step == -1) & inside, is_pair
+        )
 
-        value = _load(drive + here, mask, is_pair, WIDE)
+        value = load_modes(drive + here, mask, is_pair, WIDE)
         sum_gain += tl.where(mask, adjoint[0] * value[0] + adjoint[1] * value[1], 0.0)
         earlier, has_earlier = locate(offsets, start, length, reverse, step - 1)
-        before = _load(kept + earlier * UNITS + unit, has_earlier & inside, is_pair, WIDE)
+        before = load_modes(kept + earlier * UNITS + unit, has_earlier & inside, is_pair, WIDE)
         before_re = tl.where(has_earlier, before[0], first[0])
         before_im = tl.where(has_earlier, before[1], first[1])
         product = times(adjoint, (before_re, -before_im))

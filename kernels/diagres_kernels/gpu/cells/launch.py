@@ -92,13 +92,12 @@ def _launch_bank(
 ) -> None:
     arguments = rows._asdict() | tensors | _tile()
     arguments |= {"reverse": int(rows.reverse), "drive": drive, "spectrum": spectrum.contiguous()}
-    arguments |= {"OFFSET": bank.offset, "UNITS": bank.units}
+    arguments |= {"OFFSET": bank.offset, "UNITS": bank.units, "PAIRS": bank.pairs}
     arguments |= {"HIDDEN": len(spectrum), "DRIVE_WIDTH": drive.shape[1]}
     if bank.is_gated:
         arguments |= {"REACH": bank.gate.reach, "SHARPNESS": bank.gate.sharpness}
     else:
-        limit = MAX_COMPRESSED[spectrum.dtype] if bank.is_memory else None
-        arguments |= {"PAIRS": bank.pairs, "LIMIT": limit}
+        arguments["LIMIT"] = MAX_COMPRESSED[spectrum.dtype] if bank.is_memory else None
     blocks = triton.cdiv(bank.units - bank.pairs, TILE_UNITS)
     dispatch(kernel, len(rows.lengths) * blocks, arguments)
 
