@@ -7,12 +7,9 @@ import torch
 from torch import Tensor
 
 from diagres.ops import backends
-from diagres.ops.packed import is_untracked, needs_transform_rules
+from diagres.ops.packed import is_batched, needs_transform_rules
 from diagres_kernels import cells
 from diagres_kernels.cells import Kept, Rows, Weights
-
-# Up to so many multiply-adds, one plain kernel finishes before torch's three products have started.
-MAX_STEP_WORK = 1 << 19
 
 _CELL = (
     "Tensor x, Tensor initial, Tensor?[] weights, Tensor offsets, SymInt stride, Tensor lengths,"
@@ -43,21 +40,7 @@ def can_fuse(x: Tensor, dtype: torch.dtype, backend: str) -> bool:
 
 def fused_cell(x: Tensor, initial: Tensor, weights: Weights, rows: Rows, cell: Cell) -> Tensor:
     """Differentiable `diagres_kernels.cells.forward`."""
-    if _is_small_step(x, initial, weights):
-        kernels = backends.load(cell.backend, x.device).cells
-        if hasattr(kernels, "step"):
-            banks = cells.banks(initial.shape[1], cell.is_gated, cell.pairs)
-            return kernels.step(x, initial, weights, rows, *banks)
     return _FusedCell.apply(cell, rows, x, initial, *weights)
-
-
-def _is_small_step(x: Tensor, initial: Tensor, weights: Weights) -> bool:
-    return (
-        x.shape[0] * weights.input.numel() <= MAX_STEP_WORK
-        and x.shape[0] == initial.shape[0]
-        and x.dtype == initial.dtype
-        and is_untracked(x, initial, *weights)
-    )
 
 
 class _FusedCell(torch.autograd.Function):
@@ -74,18 +57,13 @@ class _FusedCell(torch.autograd.Function):
         saved = ctx.saved_tensors
         _, _, *needs = ctx.needs_input_grad  # of x, the initial state and each weight
         inputs, kept = saved[: len(needs)], saved[len(needs) :]
-        if torch.is_grad_enabled() or _is_batched(grad):
+        if torch.is_grad_enabled() or is_batched(grad):
             return None, None, *_through_equations(ctx.cell, inputs, needs, grad)
         x, initial, *weights = inputs
         found = torch.ops.diagres.cell_backward(
             kept, grad, needs[0], x, initial, weights, *ctx.settings
         )
         return None, None, *(g if need else None for g, need in zip(found, needs, strict=True))
-
-
-def _is_batched(grad: Tensor) -> bool:
-    """Whether many gradients come at once, as for a vectorised Jacobian."""
-    return needs_transform_rules() or torch._C._functorch.is_legacy_batchedtensor(grad)
 
 
 def _through_equations(

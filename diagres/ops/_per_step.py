@@ -11,7 +11,7 @@ from torch import Tensor
 
 from diagres._modules import at_least_single
 from diagres.ops import backends
-from diagres.ops.packed import needs_transform_rules
+from diagres.ops.packed import is_batched, is_untracked, needs_transform_rules
 from diagres.ops.stepping import is_exporting_to_onnx, over_time
 from diagres_kernels.layout import conjugate, multiply, previous_states, times_previous
 
@@ -52,10 +52,17 @@ def scan_per_step(
     run: Callable[..., Tensor] = torch.ops.diagres.scan_per_step
     # The eigenvalues' gradient needs the states as they were before rounding.
     stored = working if torch.is_grad_enabled() and eigenvalues.requires_grad else dtype
-    if not torch.compiler.is_compiling() and needs_transform_rules():
+    if _is_eager(x):
+        run = _EagerScan.apply
+    elif not torch.compiler.is_compiling() and needs_transform_rules():
         run = _TransformableScan.apply
         stored = working
     return run(eigenvalues, x, initial, pairs, reverse, backend, stored, restarts).to(dtype)
+
+
+def _is_eager(x: Tensor) -> bool:
+    """Whether the ops may be skipped, whose dispatch would add a fifth to a middling scan."""
+    return is_untracked() and type(x) is Tensor and not (x.is_meta or is_batched(x))
 
 
 def mixed_scan(
@@ -214,7 +221,8 @@ def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     if torch.is_grad_enabled() or needs_transform_rules() or ctx.restarts:
         adjoint, products = _adjoint_in_pieces(*operands, ctx.restarts)
     else:
-        adjoint, products = torch.ops.diagres.adjoint_per_step(*operands)
+        go_back = _adjoint if _is_eager(grad) else torch.ops.diagres.adjoint_per_step
+        adjoint, products = go_back(*operands)
     grad_eigenvalues = products.to(eigenvalues.dtype) if needs_eigenvalues else None
     grad_initial = None
     if needs_initial:
@@ -256,6 +264,18 @@ def _vmap(info: Any, in_dims: tuple[int | None, ...], *arguments: Any) -> tuple[
 
     operands = (leading(0, 1), leading(1, info.batch_size), leading(2, info.batch_size))
     return scan_per_step(*operands, *arguments[3:]), 0
+
+
+class _EagerScan(torch.autograd.Function):
+    """The same op and rules, without the dispatcher."""
+
+    backward = staticmethod(_backward)
+
+    @staticmethod
+    def forward(ctx: Any, *arguments: Any) -> Tensor:
+        states = _scan(*arguments)
+        _save(ctx, arguments, states)
+        return states
 
 
 class _TransformableScan(torch.autograd.Function):

@@ -62,6 +62,11 @@ def needs_transform_rules() -> bool:
     return forward_mode or torch._C._are_functorch_transforms_active()
 
 
+def is_batched(grad: Tensor) -> bool:
+    """Whether many gradients come at once, as for a vectorised Jacobian."""
+    return needs_transform_rules() or torch._C._functorch.is_legacy_batchedtensor(grad)
+
+
 def is_untracked(*tensors: Tensor | None) -> bool:
     """Whether a kernel may be called directly: nothing differentiates, traces or compiles it."""
     return not (

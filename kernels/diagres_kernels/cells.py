@@ -153,19 +153,23 @@ def banks(hidden: int, is_gated: bool, pairs: list[int]) -> tuple[Bank, Bank]:
     )
 
 
-def check(
-    x: Tensor, initial: Tensor, weights: Weights, rows: Rows, filters: Bank, memory: Bank
+def check_weights(
+    weights: Weights,
+    inputs: int,
+    dtype: torch.dtype,
+    working: torch.dtype,
+    filters: Bank,
+    memory: Bank,
 ) -> None:
     """A user may have replaced any parameter, and the kernels index them all."""
-    hidden, mixed = filters.units + memory.units, weights.memory.shape[-1]
+    mixed = weights.memory.shape[-1]
     projected = filters.drive_width + 2 * mixed
-    expect("the spectrum", weights.spectrum, (hidden,), initial.dtype)
-    expect("the state", initial, (rows.lengths.shape[0], hidden))
-    expect("the input's weight", weights.input, (projected, x.shape[1]), x.dtype)
-    expect("the mixture's weight", weights.mixture, (2 * mixed, filters.units), x.dtype)
-    expect("the memory's weight", weights.memory, (memory.drive_width, mixed), x.dtype)
-    expect("the input's bias", weights.input_bias, (projected,), x.dtype)
-    expect("the memory's bias", weights.memory_bias, (memory.drive_width,), x.dtype)
+    expect("the spectrum", weights.spectrum, (filters.units + memory.units,), working)
+    expect("the input's weight", weights.input, (projected, inputs), dtype)
+    expect("the mixture's weight", weights.mixture, (2 * mixed, filters.units), dtype)
+    expect("the memory's weight", weights.memory, (memory.drive_width, mixed), dtype)
+    expect("the input's bias", weights.input_bias, (projected,), dtype)
+    expect("the memory's bias", weights.memory_bias, (memory.drive_width,), dtype)
 
 
 def forward(
@@ -178,7 +182,8 @@ def forward(
     memory: Bank,
 ) -> tuple[Tensor, Kept]:
     """The states, (rows, hidden), of ``x`` (rows, inputs) from ``initial`` (batch, hidden)."""
-    check(x, initial, weights, rows, filters, memory)
+    check_weights(weights, x.shape[1], x.dtype, initial.dtype, filters, memory)
+    expect("the state", initial, (rows.lengths.shape[0], filters.units + memory.units))
     count, spectrum = x.shape[0], weights.spectrum
     states = kernels.empty(spectrum, (count, spectrum.shape[0]))
 

@@ -6,7 +6,7 @@ import torch
 
 import diagres
 from diagres_kernels import cpu, reference
-from diagres_kernels.cpu import narrow, schedule
+from diagres_kernels.cpu import launch, narrow, schedule
 from tests.helpers import assert_near
 from tests.ops.test_per_step import problem
 from tests.ops.test_scan import TOLERANCE, check_scan
@@ -64,6 +64,42 @@ def test_a_product_that_overflows_does_not_spoil_a_finite_scan(width, narrow_cal
     x = torch.zeros(6000, width)
     x[-2] = 1
     assert diagres.scan(torch.full_like(x, 1e3), x).sum() == 1001 * width
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.parametrize("width", [32, 1024])
+def test_results_that_are_streamed_past_the_caches(width, reverse, monkeypatch):
+    monkeypatch.setattr(launch, "STREAMED_BYTES", 1)
+    leaves = problem((2, 1 + (1 << 14) // width, width), torch.complex64)
+    assert launch._streams(launch.resources.new_tensor((2, 1 << 15, 64), torch.float32)[1])
+    check_scan(leaves, "cpu", reverse, TOLERANCE[torch.float32])
+
+
+@pytest.mark.parametrize("is_fixed", [False, True])
+@pytest.mark.parametrize(("early", "attempts"), [(1.0, 1), (torch.nan, 2)])
+def test_a_guess_from_the_steps_before_a_cut_is_checked(is_fixed, early, attempts, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    sweep, stored = schedule.Recurrence._sweep, []
+
+    def spy(self, segments, carries, gains, out, make_sink):
+        stored.append(out is not None)
+        sweep(self, segments, carries, gains, out, make_sink)
+
+    monkeypatch.setattr(schedule.Recurrence, "_sweep", spy)
+    x = torch.randn(60_000, 40)
+    x[5] = early
+    found = diagres.scan(torch.full((40,) if is_fixed else x.shape, 0.75), x)
+    expected = torch.from_numpy(scipy.signal.lfilter([1], [1, -0.75], x.double(), axis=0))
+    torch.testing.assert_close(found.double(), expected, rtol=0, atol=1e-5, equal_nan=True)
+    assert sum(stored) == attempts
+
+
+def test_a_guess_that_forgot_a_huge_state_is_corrected(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    x = torch.zeros(64_000, 40)
+    x[30_999] = 1e30  # just before the last 1000 steps of the first piece, which shrink it by 1e-22
+    expected = scipy.signal.lfilter([1], [1, -0.95], x.double(), axis=0)[32_000:]
+    assert_near(diagres.scan(torch.full_like(x, 0.95), x)[32_000:], expected, 1e-4)
 
 
 @pytest.mark.parametrize("value", [1.0, 0.5])

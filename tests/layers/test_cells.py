@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import torch
 from torch import nn
+from torch.nn.utils import prune
 from torch.nn.utils.rnn import PackedSequence, pack_sequence, unpack_sequence
 
 from diagres import GatedRNN, ReservoirRNN
@@ -179,6 +180,28 @@ def test_single_steps_follow_the_weights_and_equal_one_call(build, bias):
                 assert_near(output[0], expected[t], 1e-12)
         expected.square().mean().backward()
         optimizer.step()
+
+
+@each_layer
+@pytest.mark.parametrize("size", [1, 8])
+def test_single_steps_follow_edits_pruning_and_conversions(build, size):
+    rnn, x = build(3, size, batch_first=True), torch.randn(2, 2, 3)
+    name = next(iter(dict(rnn.named_parameters())))
+    for change in [
+        lambda: None,
+        lambda: rnn.all_weights[0][2].data.mul_(2),
+        lambda: rnn.origin.sub_(1),
+        lambda: rnn.double(),
+        lambda: prune.l1_unstructured(rnn, name, 0.5),
+        lambda: getattr(rnn, f"{name}_orig").data.neg_(),
+    ]:
+        change()
+        x = x.to(rnn.origin.dtype)
+        with torch.no_grad():
+            output, h_n = rnn(x[:, :1])
+            assert_near(output, rnn(x)[0][:, :1], 1e-5)
+            assert torch.equal(output[:, 0], h_n[0])
+            assert output.data_ptr() != h_n.data_ptr()
 
 
 @each_layer

@@ -38,6 +38,8 @@ class PerStep(NamedTuple):
     steps: int  # rows in one sequence of x
     varies_in_time: bool  # if not, a sequence of eigenvalues is a single row
     is_adjoint: bool  # each step takes the conjugates of the step before it
+    height: int  # the rows of a tile, up to TILE_ROWS
+    streams: bool  # the results are aligned whole vectors, and too many for the caches
 
 
 class Products(NamedTuple):
@@ -47,6 +49,7 @@ class Products(NamedTuple):
     beyond: ndarray  # for each sequence, what stands in for the row after its last
     steps: int  # rows in one sequence
     out: ndarray
+    streams: bool
 
 
 class Correlate(NamedTuple):
@@ -78,8 +81,19 @@ Sink = Products | Correlate | Probe | ReadOut
 @jit.inline
 def _prefetch(array: ndarray, tile: Tile, i: int) -> None:
     """Fetch the next tiles' rows in the order of their addresses, one vector at each step."""
-    lowest = tile.row + TILE_ROWS if tile.direction > 0 else tile.row - 2 * TILE_ROWS + 1
-    simd.prefetch(array, lowest, tile.column * TILE_ROWS + i * lanes_of(array))
+    lowest = tile.row if tile.direction > 0 else tile.row - tile.rows + 1
+    ahead = lowest + TILE_ROWS * tile.direction
+    simd.prefetch(array, ahead, tile.column * tile.rows + i * lanes_of(array))
+
+
+@jit.inline
+def _put(array: ndarray, tile: Tile, i: int, value: simd.Vector, streams: bool) -> None:
+    row = tile.row + i * tile.direction
+    if streams:
+        simd.stream(array, row, tile.column, value)
+    else:
+        store(array, row, tile.column, tile.size, value)
+        _prefetch(array, tile, i)
 
 
 @jit.inline
@@ -110,20 +124,19 @@ def _step_eigenvalues(eigenvalues: ndarray, row: int, tile: Tile) -> simd.Vector
 
 
 def _products(sink: Products, states: ndarray, tile: Tile, share: int) -> None:
-    sequence, time = divmod(tile.row, sink.steps)
+    time = tile.row % sink.steps
     with_successor = sink.steps - 1 - time if tile.direction > 0 else time
     for i in range(tile.rows):
         row = tile.row + i * tile.direction
         _prefetch(sink.partner, tile, i)
-        _prefetch(sink.out, tile, i)
         if i < with_successor:
             partner = load(sink.partner, row + tile.direction, tile.column, tile.size)
         else:
-            partner = load(sink.beyond, sequence, tile.column, tile.size)
+            partner = load(sink.beyond, row // sink.steps, tile.column, tile.size)
         straight, crossed = simd.factors(partner, tile.paired)
         state = load(states, i, 0, lanes_of(states))
         product = _times(straight, simd.negate(crossed), state, zeros(states), tile)
-        store(sink.out, row, tile.column, tile.size, product)
+        _put(sink.out, tile, i, product, sink.streams)
 
 
 def _correlate(sink: Correlate, states: ndarray, tile: Tile, share: int) -> None:
@@ -217,8 +230,9 @@ def _advance(
     """
     column, size, lanes = tile.column, tile.size, lanes_of(x)
     states = simd.on_stack(x, TILE_ROWS)
-    state = load(running, _STATE, column, lanes)
-    gain = zeros(x) if gains is None else load(running, _GAIN, column, lanes)
+    slot = (column + lanes - 1) & -lanes  # an overlapping last vector has a slot of its own
+    state = load(running, _STATE, slot, lanes)
+    gain = zeros(x) if gains is None else load(running, _GAIN, slot, lanes)
     fixed = load(eigenvalues, 0, column, size) if per_step is None else zeros(x)
     straight, crossed = simd.factors(fixed, tile.paired)
     first_weight = zeros(x) if weight is None else load(weight, 0, column, size)
@@ -237,7 +251,7 @@ def _advance(
             factor = zeros(x)
             if i or not starts_adjoint:
                 factor = _step_eigenvalues(eigenvalues, factor_row + i * stride, tile)
-            _prefetch(eigenvalues, Tile(factor_row, 0, tile.direction, column, size, 0), i)
+            _prefetch(eigenvalues, Tile(factor_row, tile.rows, tile.direction, column, size, 0), i)
             straight, crossed = simd.factors(factor, tile.paired)
             crossed = simd.negate(crossed) if per_step.is_adjoint else crossed
         state = _times(straight, crossed, state, drive, tile)
@@ -246,20 +260,30 @@ def _advance(
         if sink is not None:
             store(states, i, 0, lanes, state)
         if out is not None:  # at once, as a whole tile would not fit in 16 registers
-            store(out, row, column, size, state)
-            _prefetch(out, tile, i)
-    store(running, _STATE, column, lanes, state)
+            _put(out, tile, i, state, False if per_step is None else per_step.streams)
+    store(running, _STATE, slot, lanes, state)
     if gains is not None:
-        store(running, _GAIN, column, lanes, gain)
+        store(running, _GAIN, slot, lanes, gain)
     if sink is not None:
         _consume(sink, states, tile, share)
 
 
 @jit.inline
-def _copy_row(source: ndarray, row: int, target: ndarray, target_row: int, width: int) -> None:
-    for column in range(0, width, lanes_of(source)):
-        size = min(lanes_of(source), width - column)
-        store(target, target_row, column, size, load(source, row, column, size))
+def _take_up(source: ndarray, segment: int, running: ndarray, row: int, last_column: int) -> None:
+    """Copy a segment's row into the scratch, a vector to a slot."""
+    lanes, width = lanes_of(source), source.shape[1]
+    for slot in range(0, width, lanes):
+        column = min(slot, last_column)
+        store(running, row, slot, lanes, load(source, segment, column, min(lanes, width - column)))
+
+
+@jit.inline
+def _put_down(target: ndarray, segment: int, running: ndarray, row: int, last_column: int) -> None:
+    """Undo `_take_up`."""
+    lanes, width = lanes_of(target), target.shape[1]
+    for slot in range(0, width, lanes):
+        column = min(slot, last_column)
+        store(target, segment, column, min(lanes, width - column), load(running, row, slot, lanes))
 
 
 @jit.kernel
@@ -276,12 +300,14 @@ def sweep(
     direction: int,
     out: ndarray | None,
     sink: Sink | None,
+    last_column: int,
     scratch: ndarray,
 ) -> None:
     """Scan each segment (first row, rows) from its carry, and leave its final state there.
 
     ``gains`` are multiplied by the segment's eigenvalues. An argument that is None costs nothing,
     as each combination is compiled apart. ``scratch`` has two rows of whole vectors a thread.
+    The last vector of a row starts at ``last_column``, and may overlap the one before it.
     """
     if delegated(team):
         return
@@ -289,14 +315,14 @@ def sweep(
     lanes, width, share = lanes_of(x), carries.shape[1], team[0]
     inputs = 1 if weight is None else len(weight)
     running = scratch[share]
-    store(running, _STATE, running.shape[1] - lanes, lanes, zeros(x))
+    height = TILE_ROWS if per_step is None else per_step.height
     for segment in range(*share_of(team, len(segments))):
         first, length = segments[segment, 0], segments[segment, 1]
-        _copy_row(carries, segment, running, _STATE, width)
+        _take_up(carries, segment, running, _STATE, last_column)
         if gains is not None:
-            _copy_row(gains, segment, running, _GAIN, width)
-        for done in range(0, length, TILE_ROWS):
-            rows = min(TILE_ROWS, length - done)
+            _take_up(gains, segment, running, _GAIN, last_column)
+        for done in range(0, length, height):
+            rows = min(height, length - done)
             factor_row, starts_adjoint = 0, False
             if per_step is not None:
                 top = first + done * direction
@@ -306,20 +332,30 @@ def sweep(
             system = (eigenvalues, per_step, factor_row, starts_adjoint)
             operands = (running, gains) + system + (x, weight, out, sink, share)
             for start in range(0, width, lanes):
-                row, column = simd.opaque(first + done * direction), simd.opaque(start)
+                row = simd.opaque(first + done * direction)
+                column = simd.opaque(min(start, last_column))
                 size = min(lanes, width - column)
                 tile = Tile(row, rows, direction, column, size, paired - column)
                 full = Tile(row, TILE_ROWS, direction, column, lanes, paired - column)
-                # The same work three times: with constants, it is unrolled and has no branches.
+                # The same work several times: with constants, it is unrolled and has no branches.
                 if rows < TILE_ROWS or size < lanes:
                     _advance(tile, inputs, *operands)
+                elif per_step is not None:  # its modes are all complex or all real
+                    if paired:
+                        _advance(
+                            Tile(row, TILE_ROWS, direction, column, lanes, lanes), 1, *operands
+                        )
+                    else:
+                        _advance(Tile(row, TILE_ROWS, direction, column, lanes, 0), 1, *operands)
                 elif inputs == 1:
                     _advance(full, 1, *operands)
                 else:
                     _advance(full, inputs, *operands)
-        _copy_row(running, _STATE, carries, segment, width)
+        _put_down(carries, segment, running, _STATE, last_column)
         if gains is not None:
-            _copy_row(running, _GAIN, gains, segment, width)
+            _put_down(gains, segment, running, _GAIN, last_column)
+    if per_step is not None:
+        simd.fence()
     denormals.restore(mode)
 
 

@@ -12,6 +12,8 @@ from diagres_kernels.cpu.simd import VECTOR_BYTES
 from diagres_kernels.layout import eigenvalue_owners, join, split, times_previous
 
 MAX_FUSED_INPUTS = 8  # beyond this a matrix product is faster
+STREAMED_BYTES = 1 << 23  # with its operands, a larger result outgrows a usual last-level cache
+_STREAMED_TILE_BYTES = 1 << 13  # stores past the caches are slow if they scatter more widely
 
 
 def scan(
@@ -118,7 +120,9 @@ def adjoint_per_step(
         return adjoints, times_previous(adjoints, states, initial, pairs, reverse, products)
     *batch_shape, steps, width = grad.shape
     beyond = grad.new_zeros(*batch_shape, width) if initial is None else initial
-    sink = kernels.Products(_rows(states), _rows(beyond), steps, out.reshape(-1, width))
+    sink = kernels.Products(
+        _rows(states), _rows(beyond), steps, out.reshape(-1, width), _streams(out)
+    )
     recurrence.run(lambda _: sink)
     return adjoints, products
 
@@ -133,10 +137,28 @@ def _per_step(
         x = states.copy_(x.detach())
     eigenvalues, x = (t if _is_readable(t, working) else t.to(working) for t in (eigenvalues, x))
     steps, width = x.shape[-2:]
-    owners = as_array(eigenvalue_owners(eigenvalues, x))
-    per_step = kernels.PerStep(owners, steps, eigenvalues.shape[-2] > 1, is_adjoint)
+    owners = _owners(eigenvalues, x)
+    streams = _streams(out)
+    height = kernels.TILE_ROWS
+    if streams:
+        height = min(height, max(2, _STREAMED_TILE_BYTES // (width * out.itemsize)))
+    per_step = kernels.PerStep(
+        owners, steps, eigenvalues.shape[-2] > 1, is_adjoint, height, streams
+    )
     drive = as_array(x).reshape(-1, steps, width)
     return Recurrence(_rows(eigenvalues), pairs, drive, None, reverse, out, per_step), states
+
+
+def _owners(eigenvalues: Tensor, x: Tensor) -> np.ndarray:
+    if eigenvalues.shape[:-2] == x.shape[:-2]:  # the usual case, which needs no torch calls
+        return np.arange(x.shape[:-2].numel(), dtype=np.int64)
+    return as_array(eigenvalue_owners(eigenvalues, x))
+
+
+def _streams(out: np.ndarray) -> bool:
+    """Whether to write past the caches. Half precision would fill only half a line at a time."""
+    is_aligned = out.ctypes.data % 64 == 0 and out.shape[-1] * out.itemsize % VECTOR_BYTES == 0
+    return out.nbytes >= STREAMED_BYTES and is_aligned and out.itemsize > 2
 
 
 def _is_readable(tensor: Tensor, working: torch.dtype) -> bool:

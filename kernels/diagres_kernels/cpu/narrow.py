@@ -11,8 +11,9 @@ from diagres_kernels.cpu.kernels import PerStep, eigenvalue_row
 from diagres_kernels.cpu.simd import fma, lanes_of, load, store
 from diagres_kernels.cpu.threads import Team, delegated, share_of
 
-# A block takes about so many numbers from each segment. More would leave the first-level cache.
-BLOCK_NUMBERS = 256
+# A block takes about so many numbers from each segment. Runs of this length let the processor
+# fetch ahead by itself, and the buffers still fit in its second-level cache.
+BLOCK_NUMBERS = 1024
 _DRIVES, _FACTORS, _CARRIES, _GAINS = range(4)
 BUFFERS = 4
 
@@ -24,15 +25,12 @@ def block_steps(width: int, lanes: int) -> int:
 
 
 @jit.inline
-def _read(array: ndarray, starts: ndarray, step: int, steps: int, ahead: int, to: ndarray) -> None:
-    """Transpose ``steps`` rows of each segment, and start to fetch those ``ahead`` steps on."""
-    width, side = array.shape[1], lanes_of(to) // 2
+def _read(array: ndarray, starts: ndarray, step: int, steps: int, block: ndarray) -> None:
+    """Transpose ``steps`` rows of each segment into ``block``."""
+    width, side = array.shape[1], lanes_of(block) // 2
     for lane in range(0, 2 * side, side):
         for number in range(0, steps * width, side):
-            squares.transpose_in(array, starts, lane, step * width + number, to, number)
-            if number % (2 * side) == 0:
-                for k in range(side):
-                    simd.prefetch(array, step + ahead, starts[lane + k] + number)
+            squares.transpose_in(array, starts, lane, step * width + number, block, number)
 
 
 @jit.inline
@@ -146,11 +144,9 @@ def sweep(
         for done in range(0, length, block):
             steps = min(block, length - done)
             lowest = done if direction > 0 else 1 - done - steps
-            _read(x, starts, lowest, steps, direction * block, buffers[_DRIVES])
+            _read(x, starts, lowest, steps, buffers[_DRIVES])
             if varies:
-                _read(
-                    eigenvalues, factor_starts, lowest, steps, direction * block, buffers[_FACTORS]
-                )
+                _read(eigenvalues, factor_starts, lowest, steps, buffers[_FACTORS])
             time = 0 if direction > 0 else steps - 1
             stride = direction * columns if varies else 0
             for column in range(width):

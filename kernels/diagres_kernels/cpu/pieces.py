@@ -11,6 +11,8 @@ import numpy as np
 from numpy import ndarray
 
 _SMALLEST_RADIUS = 1e-3  # keeps the logarithm finite; a larger radius only lengthens the horizon
+_LARGE_STATE = 1e6  # a larger one that dies away in silence costs a second attempt, but no accuracy
+_ROUNDINGS = 16  # by which two runs that have forgotten their different starts may still differ
 
 
 def as_modes(packed: ndarray, pairs: int) -> ndarray:
@@ -46,14 +48,16 @@ def power(base: ndarray, exponents: ndarray) -> ndarray:
     return result
 
 
-def horizon(radius: float, x: ndarray, weight: ndarray) -> int:
-    """The number of steps after which even the largest input has underflowed to nothing."""
-    steps, limits = x.shape[1], np.finfo(x.dtype)
-    if radius >= 1:
-        return steps
-    drive = float(np.abs(x).max()) * float(np.abs(weight).sum(0).max())
-    bound = 1 + 2 * drive / (1 - radius)
-    if not bound < float(limits.max):  # NaN and infinity are never forgotten
-        return steps
-    to_forget = math.log(limits.tiny) - math.log(bound)
+def horizon(radius: float, dtype: np.dtype) -> float:
+    """The number of steps after which fixed eigenvalues have let a state underflow to nothing."""
+    if not radius < 1:
+        return math.inf
+    to_forget = math.log(np.finfo(dtype).tiny) - math.log(_LARGE_STATE)
     return math.ceil(to_forget / math.log(max(radius, _SMALLEST_RADIUS)))
+
+
+def meet(ends: ndarray, starts: ndarray) -> bool:
+    """Whether each piece ended where the next one was assumed to start, to rounding."""
+    with np.errstate(all="ignore"):
+        allowed = _ROUNDINGS * np.finfo(ends.dtype).eps * np.abs(starts)
+        return bool((np.abs(ends - starts) <= allowed).all())

@@ -42,13 +42,14 @@ class _Memory(ctypes.Array[ctypes.c_char]):
 class _Recycled(_Memory):
     owner: np.ndarray
     spare, limit = _spare, MAX_SPARE_BYTES  # the module's globals may be gone when Python exits
+    slack = _CACHE_LINE  # for alignment; counted, it would keep two outputs of 256 MB from fitting
 
     def __del__(self) -> None:
         spare, limit = self.spare, self.limit
         if self.owner.nbytes <= limit:
             spare.append(self.owner)
         try:
-            while sum(raw.nbytes for raw in list(spare)) > limit:
+            while sum(raw.nbytes - self.slack for raw in list(spare)) > limit:
                 spare.popleft()
         except IndexError:  # another thread took the last
             pass

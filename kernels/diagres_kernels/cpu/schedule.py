@@ -1,13 +1,15 @@
 """Share one recurrence between threads, and a narrow one between the lanes of a vector too.
 
 Each takes whole sequences when there are enough. Otherwise time is cut: a first pass, which stores
-nothing, finds the state at each cut. Every thread writes one contiguous range of rows, so no two of
-them fault in the same page.
+nothing, finds the state at each cut. Most recurrences forget, so that pass first tries to read only
+the steps just before each cut, and the second pass shows whether that was enough.
+
+Every thread writes one contiguous range of rows, so no two of them fault in the same page.
 """
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +24,7 @@ ELEMENTS_PER_THREAD = 1 << 16  # below this, waking a thread costs more than it 
 _CUTTING_COST = 16  # how many times as much work it takes for a cut in time to pay
 _EVEN_ENOUGH = 4  # with so many sequences a thread, an uneven share costs less than a cut
 _STABLE_RADIUS = 1.000001  # the unit circle, after rounding to float32
+_TAIL_SHARE = 16  # of per-step eigenvalues, one part in so many is tried first; little, if in vain
 NARROW_ROWS = 1 << 16  # fewer steps in all do not repay the narrow kernel's set-up and compilation
 
 MakeSink = Callable[[int], kernels.Sink]  # given the number of threads
@@ -41,6 +44,7 @@ class Recurrence:
         self.width = (self.x if self.weight is None else self.weight).shape[-1]
         self.dtype = np.dtype(np.float64 if self.eigenvalues.itemsize == 8 else np.float32)
         self.direction = -1 if self.reverse else 1
+        self._is_in_place = self.out is not None and np.may_share_memory(self.x, self.out)
 
     def run(
         self,
@@ -53,19 +57,19 @@ class Recurrence:
         worth = batch * steps * self.width // ELEMENTS_PER_THREAD
         self._threads = max(1, min(torch.get_num_threads(), worth))
         self._across_lanes = make_sink is None and self.is_narrow()
-        carries = np.empty((batch, self._pieces(worth), self.width), self.dtype)
-        carries[:, 0] = 0 if initial is None else initial
-        if carries.shape[1] > 1 and not self._find_carries(carries, lengths):
-            carries = carries[:, :1].copy()
         out = None if self.out is None else self.out.reshape(-1, self.width)
-        self._sweep(self._segments(lengths, carries.shape[1]), carries, None, out, make_sink)
+        for carries, is_guess in self._attempts(self._pieces(worth), initial, lengths):
+            assumed = carries[:, 1:].copy() if is_guess else None
+            self._sweep(self._segments(lengths, carries.shape[1]), carries, None, out, make_sink)
+            if assumed is None or pieces.meet(carries[:, :-1], assumed):
+                break
         return np.ascontiguousarray(carries[:, -1])
 
     def is_narrow(self) -> bool:
         """Whether the lanes of a vector are better spent on segments than on modes."""
         batch, steps, _ = self.x.shape
         is_long = batch * steps >= NARROW_ROWS and steps > self._lanes // 2
-        return is_long and self.weight is None and self.width < self._lanes
+        return is_long and self.width < self._lanes and self.weight is None
 
     @property
     def _lanes(self) -> int:
@@ -96,35 +100,54 @@ class Recurrence:
         kernels.cut(lengths, steps, self.reverse, segments)
         return segments
 
-    def _find_carries(self, carries: ndarray, lengths: ndarray | None) -> bool:
-        """Fill in the state before each piece. Return False if the sequences must stay whole."""
-        batch, count, width = carries.shape
-        # The last piece needs no summary. Halving the others keeps two threads busy with one:
-        #     pieces   |     0     |     1     |     2     |
-        #     halves   |  0  |  1  |  2  |  3  |
-        halves = np.ascontiguousarray(self._segments(lengths, 2 * count)[:, :-2])
-        summaries = np.zeros((batch, halves.shape[1], width), self.dtype)
+    def _attempts(
+        self, count: int, initial: ndarray | None, lengths: ndarray | None
+    ) -> Iterator[tuple[ndarray, bool]]:
+        """The state before each piece, and whether it is a guess. The cheapest comes first."""
+        carries = np.empty((len(self.x), count, self.width), self.dtype)
+        carries[:, 0] = start = 0 if initial is None else initial
+        if count > 1:
+            # The last piece needs no summary. Halving the others keeps two threads busy with one:
+            #     pieces   |     0     |     1     |     2     |
+            #     halves   |  0  |  1  |  2  |  3  |
+            halves = np.ascontiguousarray(self._segments(lengths, 2 * count)[:, :-2])
+            tails = self._tails(halves)
+            if tails is not None and self._find_carries(carries, halves, tails):
+                yield carries, True
+                carries[:, 0] = start
+            if self._find_carries(carries, halves, halves):
+                yield carries, False
+        yield np.ascontiguousarray(carries[:, :1]), False
+
+    def _tails(self, segments: ndarray) -> ndarray | None:
+        """The end of each segment that probably decides its last state; None if all of it may."""
+        first_rows, lengths = segments[..., 0], segments[..., 1]
+        longest = int(lengths.max())
+        steps = (
+            longest // _TAIL_SHARE if self.per_step else pieces.horizon(self._radius, self.dtype)
+        )
+        if not 0 < steps < longest or self._is_in_place:  # in place, there is no second attempt
+            return None
+        rows = np.minimum(lengths, steps)
+        return np.stack([first_rows + self.direction * (lengths - rows), rows], -1)
+
+    def _find_carries(self, carries: ndarray, halves: ndarray, parts: ndarray) -> bool:
+        """Fill in the state before each piece from ``parts`` of the halves; False if that fails."""
+        summaries = np.zeros((*halves.shape[:2], self.width), self.dtype)
         if self.per_step is None:
-            modes = pieces.as_modes(self.eigenvalues[0], self.pairs)
-            gains = pieces.power(modes, halves[..., 1])
-            self._sweep(self._remembered(halves), summaries, None, None, None)
+            gains = pieces.power(pieces.as_modes(self.eigenvalues[0], self.pairs), halves[..., 1])
+            self._sweep(parts, summaries, None, None, None)
         else:
             products = np.ones_like(summaries)
             products[..., 1 : 2 * self.pairs : 2] = 0
-            self._sweep(halves, summaries, products, None, None)
+            self._sweep(parts, summaries, products, None, None)
+            has_forgotten = np.abs(products).max() < np.finfo(self.dtype).eps ** 2
+            if parts is not halves and not has_forgotten:
+                return False
             gains = pieces.as_modes(products, self.pairs)
         pieces.join(carries, gains, summaries, self.pairs)
         # A gain may overflow, or turn an infinite state into NaN, where the plain loop does not.
         return bool(np.isfinite(carries).all())
-
-    def _remembered(self, segments: ndarray) -> ndarray:
-        """The end of each segment that can still reach its last state."""
-        if self.weight is None:  # to bound a full-width x costs a whole pass
-            return segments
-        horizon = pieces.horizon(self._radius, self.x, self.weight)
-        rows = np.minimum(segments[..., 1], horizon)
-        first = segments[..., 0] + self.direction * (segments[..., 1] - rows)
-        return np.stack([first, rows], -1)
 
     def _sweep(
         self,
@@ -167,18 +190,16 @@ class Recurrence:
         sink = make_sink(threads) if make_sink else None
         whole_vectors = -(-self.width // self._lanes) * self._lanes
         scratch = resources.scratch(threads, (2, whole_vectors), self.dtype)
-        run(
-            kernels.sweep,
-            threads,
-            segments,
-            carries,
-            gains,
-            *system,
-            self.direction,
-            out,
-            sink,
-            scratch,
+        # A part of a vector is slow. Where doing some columns twice is harmless, take a whole one.
+        may_overlap = (
+            self.width > self._lanes
+            and (self.pairs == 0 or self.width % 2 == 0)
+            and sink is None
+            and not self._is_in_place
         )
+        last_column = (self.width if may_overlap else whole_vectors) - self._lanes
+        results = (self.direction, out, sink, last_column, scratch)
+        run(kernels.sweep, threads, segments, carries, gains, *system, *results)
 
     def _sweep_lanes(
         self,

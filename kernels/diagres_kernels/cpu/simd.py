@@ -169,6 +169,36 @@ def store(
 
 
 @intrinsic
+def stream(
+    typing: Typing, array: types.Array, row: types.Integer, column: types.Integer, value: Vector
+) -> Lowering:
+    """`store` a whole, aligned vector past the caches, which spares reading its place first.
+
+    Other threads may not see it before a `fence`.
+    """
+
+    def generate(context: Context, builder: Builder, signature: Signature, args: Values) -> None:
+        stored = half.narrow(builder, args[3], array.dtype)
+        address = builder.bitcast(
+            address_of(context, builder, array, args), stored.type.as_pointer()
+        )
+        instruction = builder.store(
+            stored, address, align=min(64, value.lanes * array.dtype.bitwidth // 8)
+        )
+        instruction.set_metadata("nontemporal", builder.module.add_metadata([INT32(1)]))
+
+    return types.void(array, types.int64, types.int64, value), generate
+
+
+@intrinsic
+def fence(typing: Typing) -> Lowering:
+    def generate(context: Context, builder: Builder, signature: Signature, args: Values) -> None:
+        builder.fence("seq_cst")
+
+    return types.void(), generate
+
+
+@intrinsic
 def prefetch(
     typing: Typing, array: types.Array, row: types.Integer, column: types.Integer
 ) -> Lowering:

@@ -1,11 +1,14 @@
 """Tensor-level entry points of the cells' CPU kernels. `diagres_kernels.cells` has checked them."""
 
+import functools
+
 import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
-from diagres_kernels.cells import Bank, Rows, Weights, check
+from diagres_kernels.cells import Bank, Rows, Weights, check_weights
+from diagres_kernels.checks import expect
 from diagres_kernels.cpu import half, resources
 from diagres_kernels.cpu.cells import fixed, gated, mixing, stepping
 from diagres_kernels.cpu.resources import as_array
@@ -16,6 +19,7 @@ from diagres_kernels.cpu.threads import run
 # product has just used it.
 STATES_PER_THREAD = 1 << 13
 _NO_CUTS = np.zeros(0, bool)
+_ONE_OFFSET = np.zeros(1, np.int64)
 
 
 def supports(dtype: torch.dtype) -> bool:
@@ -81,29 +85,64 @@ def mixture_backward(
     run(mixing.backward, threads, as_array(projected), is_gated, *gradients)
 
 
-def step(
-    x: Tensor, initial: Tensor, weights: Weights, rows: Rows, filters: Bank, memory: Bank
-) -> Tensor:
-    """The states of `diagres_kernels.cells.forward`, for a few rows in float32 or float64."""
-    check(x, initial, weights, rows, filters, memory)
-    inputs = as_array(x)
-    matrices = (as_array(weights.input), as_array(weights.mixture), as_array(weights.memory))
-    biases = tuple(inputs[0, :0] if bias is None else as_array(bias) for bias in weights[4:])
-    states = np.empty((len(inputs), filters.units + memory.units), inputs.dtype)
-    room = len(inputs) * stepping.room_for_a_row(*matrices)
-    (stepping.gated_step if filters.is_gated else stepping.fixed_step)(
-        _fields(rows),
-        _numbers(filters),
-        _numbers(memory),
-        inputs,
-        as_array(initial),
-        (*matrices, as_array(weights.spectrum)[None]),
-        biases,
-        states,
-        np.zeros(room, inputs.dtype),
-        np.zeros((1, fixed.SCRATCH_ROWS, _whole_vectors(memory.units, inputs.dtype)), inputs.dtype),
-    )
-    return torch.from_numpy(states)
+class Stepper:
+    """A copy of a stack of cells in the kernels' own form, for single steps of a few sequences.
+
+    The weights are float32 or float64. Any number of threads may call it at once.
+    """
+
+    def __init__(self, stack: list[Weights], filters: Bank, memory: Bank) -> None:
+        self._inputs = stack[0].input.shape[1]
+        self._state_shape = (len(stack), filters.units + memory.units)
+        self._dtype = stack[0].spectrum.dtype
+        for layer, weights in enumerate(stack):
+            inputs = self._state_shape[1] if layer else self._inputs
+            check_weights(weights, inputs, self._dtype, self._dtype, filters, memory)
+        self._cells = [self._copied(weights) for weights in stack]
+        self._kernel = stepping.gated_step if filters.is_gated else stepping.fixed_step
+        self._banks = (_numbers(filters), _numbers(memory))
+        self._room = max(stepping.room_for_a_row(*matrices[:3]) for matrices, _ in self._cells)
+        self._scratch_width = _whole_vectors(memory.units, self._cells[0][0][0].dtype)
+
+    def __call__(
+        self, x: Tensor, hx: Tensor | None, resets: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """Take (1, batch, inputs) or (batch, 1, inputs); return such an output, and ``h_n``."""
+        layers, hidden = self._state_shape
+        batch = x.shape[0] * x.shape[1]
+        expect("input", x, (x.shape[0], x.shape[1], self._inputs), self._dtype)
+        expect("hx", hx, (layers, batch, hidden), self._dtype)
+        expect("resets", resets, x.shape[:2], torch.bool)
+        below = as_array(x).reshape(batch, self._inputs)
+        dtype = below.dtype
+        initial = np.zeros((layers, batch, hidden), dtype) if hx is None else as_array(hx)
+        cuts = _NO_CUTS if resets is None else as_array(resets).reshape(batch)
+        rows = (_ONE_OFFSET, 1, _ones(batch), cuts, False)
+        states = np.empty((layers, batch, hidden), dtype)
+        scratch = np.zeros((1, fixed.SCRATCH_ROWS, self._scratch_width), dtype)
+        for layer, cell in enumerate(self._cells):
+            buffer = np.zeros(batch * self._room, dtype)
+            after = states[layer]
+            self._kernel(rows, *self._banks, below, initial[layer], *cell, after, buffer, scratch)
+            below = after
+        output = below.reshape(x.shape[0], x.shape[1], hidden).copy()
+        return torch.from_numpy(output), torch.from_numpy(states)
+
+    @staticmethod
+    def _copied(weights: Weights) -> tuple[tuple[ndarray, ...], tuple[ndarray, ...]]:
+        matrices = (weights.input, weights.mixture, weights.memory, weights.spectrum[None])
+        absent = weights.spectrum[:0]
+        biases = (
+            absent if bias is None else bias for bias in (weights.input_bias, weights.memory_bias)
+        )
+        return tuple(as_array(t).copy() for t in matrices), tuple(
+            as_array(t).copy() for t in biases
+        )
+
+
+@functools.cache
+def _ones(count: int) -> ndarray:
+    return np.ones(count, np.int64)
 
 
 def _threads(states: Tensor, parts: int) -> int:
