@@ -52,6 +52,8 @@ def learned(values: Tensor, requires_grad: bool = True) -> nn.Parameter:
 
 def overwrite(tensor: Tensor, values: Array) -> None:
     """Set a parameter or buffer in place. Under FSDP each process takes its own shard."""
+    if tensor.numel() == 0:  # whose shard FSDP gives another shape
+        return
     new = placed(values, tensor.device, tensor.dtype)
     if hasattr(tensor, "placements"):
         from torch.distributed.tensor import distribute_tensor  # slow to import
