@@ -29,7 +29,7 @@ class Gate(NamedTuple):
 
 
 # Saved models depend on all of these numbers. Sharp gates help the memory to catch a rare event,
-# but make the filters fit noise.
+# and the filters to count exactly. Sharper filters than these fit noise, and train unsteadily.
 FILTER_GATE = Gate(reach=2.0, sharpness=2.0)
 MEMORY_GATE = Gate(reach=1.0, sharpness=5.0)
 MAX_LOG_DECAY = 4.0  # |λ| is 2e-24 here; further on, exp overflows and gradients become NaN

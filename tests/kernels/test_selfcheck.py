@@ -78,6 +78,7 @@ def test_a_fault_in_each_triton_variant_is_reported(launch, monkeypatch, capsys)
 
 def test_on_a_card_every_case_meets_every_tile(launch, monkeypatch):
     monkeypatch.setattr(backends.load("triton", CPU), "INTERPRETED", False)
+    monkeypatch.setattr(backends, "_failure", lambda *_: None)
     trials = selfcheck._trials("triton", torch.device("cuda"))
     names = [case.name for case in selfcheck.CASES]
     tiles = ["as planned", "one warp", "four warps", "one warp, split", "narrow, split"]

@@ -71,8 +71,8 @@ def test_packed_sequences_equal_each_alone(build):
         assert_near(h_n[:, index], final, 1e-12)
 
 
-def train(parts, losses):
-    optimizer = torch.optim.Adam(parts.parameters(), 0.02)
+def train(parts, losses, rate=0.02):
+    optimizer = torch.optim.Adam(parts.parameters(), rate)
     for loss in losses:
         optimizer.zero_grad()
         loss.backward()
@@ -95,7 +95,8 @@ def test_language_model_with_truncated_backpropagation(build):
             targets = batches[start + 1 : start + 11].flatten()
             yield nn.functional.cross_entropy(parts[2](output.view(-1, 24)), targets)
 
-    assert train(parts, losses()) < 0.3  # the last letter alone gives 0.9
+    rate = 0.01 if build is GatedRNN else 0.02  # at 0.02 its loss spikes, as the manual says
+    assert train(parts, losses(), rate) < 0.3  # the last letter alone gives 0.9
 
 
 @with_gru
