@@ -8,7 +8,7 @@ model:
 data:
   class_path: diagres.lightning.FashionMnistData
 trainer:
-  max_time: "00:00:03:00"
+  max_time: "00:00:02:00"
   max_epochs: -1
   gradient_clip_val: 1.0
   default_root_dir: outputs/fashion_reservoir

@@ -39,12 +39,17 @@ class Scan:
         self._row = as_array(eigenvalues)[None]
         self._weight_array = None if weight is None else as_array(weight)
         self._pairs, self._reverse = pairs, reverse
+        self._checked_form: object = None
 
     def __call__(
         self, x: Tensor, initial: Tensor | None, dtype: torch.dtype | None = None
     ) -> tuple[Tensor, Tensor]:
         """Return the states, and the last of each sequence, which the kernel has anyway."""
-        checks.scan_operands(self._eigenvalues, x, self._weight, initial, self._pairs)
+        # A kept system is mostly called with the same shapes, and the checks would slow it.
+        form = (x.shape, None if initial is None else (initial.shape, initial.dtype))
+        if form != self._checked_form:
+            checks.scan_operands(self._eigenvalues, x, self._weight, initial, self._pairs)
+            self._checked_form = form
         recurrence, states = self.prepare(x, dtype)
         final = recurrence.run(initial=None if initial is None else as_array(initial))
         return states if dtype is None else states.to(dtype), torch.from_numpy(final)
@@ -60,7 +65,7 @@ class Scan:
             drive = as_array(x)
         elif weight is None:
             states.copy_(x.detach())
-        elif len(weight) <= MAX_FUSED_INPUTS:
+        elif x.shape[2] <= MAX_FUSED_INPUTS:
             drive = as_array(x if x.dtype == working else x.to(working))
             fused_weight = self._weight_array
         else:

@@ -79,6 +79,8 @@ def per_thread(threads: int, rows: int, width: int, dtype: np.dtype) -> np.ndarr
 
 def scratch(threads: int, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """Uninitialised room for each thread. Rows of whole vectors then share no cache line."""
+    if threads == 1:
+        return np.empty((1, *shape), dtype)
     size = threads * math.prod(shape) * dtype.itemsize
     raw = np.empty(size + _CACHE_LINE, np.uint8)
     offset = -ctypes.addressof(ctypes.c_char.from_buffer(raw)) % _CACHE_LINE  # type: ignore[arg-type]

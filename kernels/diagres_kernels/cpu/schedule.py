@@ -27,6 +27,8 @@ _STABLE_RADIUS = 1.000001  # the unit circle, after rounding to float32
 _TAIL_SHARE = 16  # of per-step eigenvalues, one part in so many is tried first; little, if in vain
 NARROW_ROWS = 1 << 16  # fewer steps in all do not repay the narrow kernel's set-up and compilation
 
+_SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
+
 MakeSink = Callable[[int], kernels.Sink]  # given the number of threads
 
 
@@ -42,9 +44,12 @@ class Recurrence:
 
     def __post_init__(self) -> None:
         self.width = (self.x if self.weight is None else self.weight).shape[-1]
-        self.dtype = np.dtype(np.float64 if self.eigenvalues.itemsize == 8 else np.float32)
+        self.dtype = _DOUBLE if self.eigenvalues.itemsize == 8 else _SINGLE
         self.direction = -1 if self.reverse else 1
-        self._is_in_place = self.out is not None and np.may_share_memory(self.x, self.out)
+        self._lanes = VECTOR_BYTES // self.dtype.itemsize
+        self._is_in_place = (
+            self.weight is None and self.out is not None and np.may_share_memory(self.x, self.out)
+        )
 
     def run(
         self,
@@ -71,13 +76,11 @@ class Recurrence:
         is_long = batch * steps >= NARROW_ROWS and steps > self._lanes // 2
         return is_long and self.width < self._lanes and self.weight is None
 
-    @property
-    def _lanes(self) -> int:
-        return VECTOR_BYTES // self.dtype.itemsize
-
     def _pieces(self, worth: int) -> int:
         """How many pieces of each sequence give all threads, or all lanes, the same work."""
         batch = len(self.x)
+        if self._threads == 1 and not self._across_lanes:
+            return 1
         threads = max(1, min(self._threads, worth // _CUTTING_COST))
         if self._across_lanes:
             count = max(1, self._threads * self._lanes // batch)
