@@ -62,6 +62,8 @@ def read_panel(name: str, data: Data) -> Panel:
     ]
     values = tuple(one.values for one in series)
     labels = tuple(label for label, _ in items)
+    if (longest := max(map(len, values))) < MIN_STEPS:  # a short one among others is let through
+        raise ValueError(f"{name} must have at least {MIN_STEPS} values, got {longest}")
 
     times = _comparable_times(series)
     if times is None:
@@ -176,6 +178,6 @@ def _checked_values(name: str, item: object) -> Tensor:
     if not values.isfinite().all():
         step = int(values.isfinite().int().argmin())
         raise ValueError(f"{name} must be finite, got {values[step]} at step {step}; fill the gaps")
-    if len(values) < MIN_STEPS:
-        raise ValueError(f"{name} must have at least {MIN_STEPS} values, got {len(values)}")
+    if not len(values):
+        raise ValueError(f"{name} must have at least {MIN_STEPS} values, got 0")
     return values

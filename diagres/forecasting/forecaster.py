@@ -16,7 +16,7 @@ from diagres.features import FEATURES
 from diagres.forecasting import _display, _format
 from diagres.forecasting._members import ClosedLoop, Direct, Local, Pooled
 from diagres.forecasting._members.closed_loop import forecasting_job
-from diagres.forecasting._panel import Panel, read_panel
+from diagres.forecasting._panel import MIN_STEPS, Panel, read_panel
 from diagres.forecasting._period import find_period
 from diagres.forecasting._selection.choice import choose_ensemble
 from diagres.forecasting._selection.ensemble import Bands, Ensemble
@@ -85,7 +85,7 @@ class Forecaster(nn.Module):
         Args:
             series: a 1-D array or a pandas Series; a list of them; a frame with one series in each
                 column, or indexed by (series, time) as from `read_table`; or a long frame with the
-                columns unique_id, ds and y. Each needs at least 3 values.
+                columns unique_id, ds and y. One needs at least 3 values.
         """
         with _on_the_cpu():
             panel = read_panel("series", series)
@@ -96,8 +96,9 @@ class Forecaster(nn.Module):
                 Direct(self.horizon, period),
                 ClosedLoop(self.horizon, self.units, self.features, self.seed),
             ]
+            usable = [values for values in panel.values if len(values) >= MIN_STEPS]
             with self._job(panel):
-                ensemble = choose_ensemble(panel.values, Local(self.horizon, period), candidates)
+                ensemble = choose_ensemble(usable, Local(self.horizon, period), candidates)
         self._fitted = (panel, ensemble)
         return self
 
