@@ -1,7 +1,6 @@
 """Generated benchmark series. All are float64 tensors of shape (time, features)."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -9,11 +8,10 @@ from torch import Tensor
 
 from diagres import _checks
 from diagres._modules import generator
+from diagres.data._orbits import TRANSIENT, integrate
 
 MSO_FREQUENCIES = (0.2, 0.331, 0.42, 0.51, 0.63, 0.74, 0.85, 0.97, 1.08, 1.19, 1.27, 1.32)
-_TRANSIENT = 500  # steps dropped while a chaotic system reaches its attractor
 _MACKEY_GLASS_SUBSTEPS = 10  # in a time unit; a whole number, so that the delay lies on the grid
-_ROUNDING = 1e-9  # a dt that is a multiple of the longest substep gets no extra one from rounding
 
 _NARMA_COEFFICIENTS = {10: (0.3, 0.05, 0.1), 20: (0.3, 0.05, 0.01), 30: (0.2, 0.04, 0.001)}
 _NARMA_DIVERGED = 10  # a healthy run stays near or below 1, and one that passes this never returns
@@ -66,7 +64,7 @@ def mackey_glass(steps: int, delay: int = 17, seed: int | None = 0) -> Tensor:
 
     start = 1.2 + 0.1 * generator(seed).uniform(-1, 1)
     x = [start] * (lag + 1)
-    for _ in range((_checks.integer("steps", steps) + _TRANSIENT) * _MACKEY_GLASS_SUBSTEPS):
+    for _ in range((_checks.integer("steps", steps) + TRANSIENT) * _MACKEY_GLASS_SUBSTEPS):
         # The trapezoidal rule, solved for the next value.
         mean_production = (production(x[-lag - 1]) + production(x[-lag])) / 2
         x.append((x[-1] * (1 - half_decay) + dt * mean_production) / (1 + half_decay))
@@ -93,7 +91,7 @@ def lorenz(steps: int, dt: float = 0.02, seed: int | None = 0) -> Tensor:
     def velocity(x: float, y: float, z: float) -> Point:
         return 10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z
 
-    return _integrate(velocity, steps, dt, max_step=0.02, seed=seed)
+    return integrate(velocity, generator(seed).uniform(0.5, 1.5, 3), steps, dt, max_step=0.02)
 
 
 def rossler(steps: int, dt: float = 0.3, seed: int | None = 0) -> Tensor:
@@ -115,7 +113,7 @@ def rossler(steps: int, dt: float = 0.3, seed: int | None = 0) -> Tensor:
     def velocity(x: float, y: float, z: float) -> Point:
         return -y - z, x + 0.2 * y, 0.2 + z * (x - 5.7)
 
-    return _integrate(velocity, steps, dt, max_step=0.05, seed=seed)
+    return integrate(velocity, generator(seed).uniform(0.5, 1.5, 3), steps, dt, max_step=0.05)
 
 
 def narma(steps: int, order: int = 10, seed: int | None = 0) -> tuple[Tensor, Tensor]:
@@ -181,32 +179,3 @@ def _narma_targets(inputs: list[float], order: int) -> list[float] | None:
         if y[-1] > _NARMA_DIVERGED:
             return None
     return y[order:]
-
-
-def _integrate(
-    velocity: Callable[..., Point], steps: int, dt: float, max_step: float, seed: int | None
-) -> Tensor:
-    """An orbit from a random start, sampled every ``dt``, in substeps of at most ``max_step``."""
-    substeps = math.ceil(_checks.number("dt", dt, above=True) / max_step - _ROUNDING)
-    substep = dt / substeps
-    point = generator(seed).uniform(0.5, 1.5, 3).tolist()
-    orbit = []
-    for _ in range(_checks.integer("steps", steps) + _TRANSIENT):
-        for _ in range(substeps):
-            point = _runge_kutta_step(velocity, point, substep)
-        orbit.append(point)
-    return torch.from_numpy(np.array(orbit[_TRANSIENT:]))
-
-
-def _runge_kutta_step(velocity: Callable[..., Point], point: list[float], h: float) -> list[float]:
-    """The classical method of the fourth order."""
-
-    def slope(along: Point, by: float) -> Point:
-        return velocity(*(p + by * k for p, k in zip(point, along, strict=True)))
-
-    k1 = velocity(*point)
-    k2 = slope(k1, h / 2)
-    k3 = slope(k2, h / 2)
-    k4 = slope(k3, h)
-    by_axis = zip(point, k1, k2, k3, k4, strict=True)
-    return [p + h / 6 * (a + 2 * b + 2 * c + d) for p, a, b, c, d in by_axis]

@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
+import scipy.fftpack
 import scipy.integrate
 
 from diagres import data
 from tests.helpers import assert_near
 
+STEPS = np.arange(30)
 FLOWS = [
     (data.lorenz, 0.02, lambda x, y, z: [10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z]),
     (data.rossler, 0.3, lambda x, y, z: [-y - z, x + 0.2 * y, 0.2 + z * (x - 5.7)]),
@@ -39,6 +41,40 @@ def test_a_long_step_is_made_of_the_fewest_short_ones():
     """Seven substeps of 0.02, although 0.14 / 0.02 rounds to just over 7."""
     fine = data.lorenz(3100, dt=0.02)
     assert data.lorenz(10, dt=0.14).equal(fine[501 * 7 - 501 :: 7][:10])
+
+
+def test_thomas_and_lorenz96_match_scipy():
+    orbit = data.thomas(30, seed=1)
+    exact = solve(lambda *x: np.sin(np.roll(x, -1)) - 0.18 * np.array(x), orbit[0], 0.3 * STEPS)
+    assert_near(orbit, exact, 1e-5)
+
+    def ring(*x):
+        return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + 8
+
+    orbit = data.lorenz96(30, variables=7, seed=1)
+    assert_near(orbit, solve(ring, orbit[0], 0.05 * STEPS), 1e-3)
+    assert orbit.std(0).min() > 1
+
+
+@pytest.mark.parametrize(("points", "length", "dt"), [(32, 22, 0.5), (45, 30, 0.25)])
+def test_kuramoto_sivashinsky_matches_scipy(points, length, dt):
+    def velocity(*u):
+        first = scipy.fftpack.diff(np.square(u) / 2, 1, length)
+        return -first - sum(scipy.fftpack.diff(np.array(u), order, length) for order in (2, 4))
+
+    field = data.kuramoto_sivashinsky(8, points, length, dt, seed=1)
+    assert_near(field, solve(velocity, field[0], dt * np.arange(8)), 1e-3)
+    assert (field[-1] - field[0]).abs().max() > 0.1
+    with pytest.raises(ValueError, match="points must be at least 22"):
+        data.kuramoto_sivashinsky(8, points=16)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_henon_obeys_its_equation_on_the_attractor(seed):
+    x, y = data.henon(200, seed).T
+    assert_near(x[1:], 1 - 1.4 * x[:-1] ** 2 + y[:-1], 1e-14)
+    assert_near(y[1:], 0.3 * x[:-1], 1e-14)
+    assert 0.6 < x.std() < 0.8
 
 
 def test_mackey_glass_obeys_its_equation():
