@@ -1,4 +1,4 @@
-"""Import a trained linear ReservoirPy 0.4 model."""
+"""Import a trained ReservoirPy 0.4 model."""
 
 from typing import TYPE_CHECKING
 
@@ -21,10 +21,11 @@ def from_reservoirpy(
     device: Device = None,
     dtype: torch.dtype = torch.float64,
 ) -> ESN:
-    """Convert a trained ``Reservoir >> Ridge`` or ``ESN`` whose activation is the identity.
+    """Convert a trained ``Reservoir >> Ridge`` or ``ESN`` whose activation is tanh or the identity.
 
     From a zero state the result predicts what the original does. Input-to-readout connections and
-    output feedback carry over. ``diagonalize=False`` keeps the reservoir dense, for a matrix that
+    output feedback carry over. A tanh reservoir becomes a `DenseReservoir`, and a linear one a
+    `DiagonalReservoir`. ``diagonalize=False`` keeps a linear one dense too, for a matrix that
     cannot be diagonalised.
 
     Args:
@@ -45,10 +46,7 @@ def from_reservoirpy(
     reservoir, readout = _find_nodes(model)
     size = reservoir.units
     outputs = readout.output_dim
-    probe = np.array([-1e3, -1.0, 0.0, 0.5, 1e3])
-    if not np.array_equal(reservoir.activation(probe), probe):
-        name = getattr(reservoir.activation, "__name__", reservoir.activation)
-        raise ValueError(f"the reservoir must be linear (activation='identity'), got {name}")
+    dense = _dense_reservoir(reservoir, device, dtype)
 
     drive, terms = (_sources(model, node, reservoir, readout) for node in (reservoir, readout))
     if drive not in (["input"], ["input", "output"]) or sorted(terms) not in (
@@ -60,14 +58,6 @@ def from_reservoirpy(
             "expected the input with optional feedback, and the state with an optional input"
         )
 
-    # ReservoirPy uses column vectors, and its leak may differ from unit to unit.
-    leak = to_float64("lr", reservoir.lr).flatten().expand(size)
-    weight = to_float64("W", reservoir.W).T * leak + torch.diag(1 - leak)
-    input_weight = to_float64("Win", reservoir.Win).T * leak
-    bias = to_float64("bias", reservoir.bias).flatten() * leak
-    dense = DenseReservoir.from_weights(
-        weight, input_weight, bias if bias.any() else None, device=device, dtype=dtype
-    )
     result = ESN(
         dense,
         outputs,
@@ -81,7 +71,47 @@ def from_reservoirpy(
         out_weight = out_weight.roll(size, 0)
     out_bias = to_float64("the readout's bias", readout.bias).flatten().expand(outputs)
     result.readout.set_weights(out_weight, out_bias, float(readout.ridge))
-    return result.diagonalize() if diagonalize else result
+    return result.diagonalize() if diagonalize and dense.activation is None else result
+
+
+def _dense_reservoir(node: "Node", device: Device, dtype: torch.dtype) -> DenseReservoir:
+    activation = _activation_of(node)
+    # ReservoirPy uses column vectors, and its leak may differ from unit to unit.
+    weight = to_float64("W", node.W).T
+    input_weight = to_float64("Win", node.Win).T
+    bias = to_float64("bias", node.bias).flatten().expand(node.units)
+    leaks = to_float64("lr", node.lr).flatten().expand(node.units)
+    if activation is None:  # with no tanh in the way, the leak folds into the weights
+        weight = weight * leaks + torch.diag(1 - leaks)
+        input_weight = input_weight * leaks
+        bias = bias * leaks
+    elif len(leaks.unique()) > 1:
+        raise ValueError(
+            "a tanh reservoir must have one lr for all its units, got values from "
+            f"{float(leaks.min()):g} to {float(leaks.max()):g}"
+        )
+    return DenseReservoir.from_weights(
+        weight,
+        input_weight,
+        bias if bias.any() else None,
+        activation=activation,
+        leak_rate=1.0 if activation is None else float(leaks[0]),
+        device=device,
+        dtype=dtype,
+    )
+
+
+def _activation_of(node: "Node") -> str | None:
+    """Tell the activation by its values, since it may be any function."""
+    probe = np.array([-1e3, -1.0, 0.0, 0.5, 1e3])
+    with np.errstate(all="ignore"):  # some activations overflow on the probe
+        values = node.activation(probe)
+    if np.array_equal(values, probe):
+        return None
+    if np.array_equal(values, np.tanh(probe)):
+        return "tanh"
+    name = getattr(node.activation, "__name__", node.activation)
+    raise ValueError(f"the reservoir must be linear (activation='identity') or tanh, got {name}")
 
 
 def _find_nodes(model: "Model") -> tuple["Node", "Node"]:

@@ -208,11 +208,24 @@ def test_import_from_reservoirpy(leak, bias, options):
     assert_near(diagres.from_reservoirpy(peer).predict(inputs), peer.run(inputs), 1e-9)
 
 
-def test_nonlinear_reservoirpy_model_is_refused():
-    peer = reservoirpy.ESN(units=20, ridge=1.0, seed=0).fit(
-        noise(50, 1).numpy(), noise(50, 1).numpy()
-    )
-    with pytest.raises(ValueError, match="must be linear"):
+@pytest.mark.parametrize(
+    "options", [{}, {"lr": 0.3, "sr": 1.2, "bias": 0.4, "feedback": True, "input_to_readout": True}]
+)
+def test_import_of_reservoirpys_default_tanh_model(options):
+    inputs = noise(200, 2).numpy()
+    peer = reservoirpy.ESN(units=40, ridge=1.0, seed=0, **options)
+    peer.fit(inputs, np.roll(inputs, 2, 0)[:, :1], warmup=20).reset()
+    assert_near(diagres.from_reservoirpy(peer).predict(inputs), peer.run(inputs), 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"activation": "relu"}, "or tanh, got relu"), ({"lr": np.linspace(0.2, 1, 20)}, "one lr")],
+)
+def test_a_reservoirpy_model_with_no_equal_is_refused(options, message):
+    inputs = noise(50, 1).numpy()
+    peer = reservoirpy.ESN(units=20, ridge=1.0, seed=0, **options).fit(inputs, inputs)
+    with pytest.raises(ValueError, match=message):
         diagres.from_reservoirpy(peer)
 
 
