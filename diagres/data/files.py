@@ -44,8 +44,9 @@ def read_table(
         time: the column or columns that give the time. By default they are found.
         series: the column or columns that tell stacked series apart, which by default are found;
             or the label of the one series to read.
-        fill: None reports gaps. "interpolate" draws a line across them, and "previous" repeats the
-            last value; absent dates then become rows. Gaps at the ends take the nearest value.
+        fill: None reports gaps. "interpolate" draws a line across them, "previous" repeats the
+            last value, and "zero" writes 0; absent dates then become rows. Before a series' first
+            value and after its last there are no gaps: those cells stay NaN.
         missing: further marks of a gap, such as -999.
         sheet: of an xlsx file, by name or position; by default the first.
         dayfirst: whether 01/02/2024 is in February. Needed only if an error asks for it.
@@ -93,8 +94,9 @@ def read_series(
         path: text, xlsx, parquet or .npy, which may be compressed; or "-" for standard input.
         columns: names, in any case, or positions from 0. By default all but dates, words and
             the index.
-        fill: what to do with gaps. None reports them; "interpolate" draws a line across them, and
-            "previous" repeats the last value. Gaps at the ends take the nearest value.
+        fill: what to do with gaps. None reports them; "interpolate" draws a line across them,
+            "previous" repeats the last value, and "zero" writes 0. Gaps at the ends take the
+            nearest value, or 0, with a warning.
         missing: further marks of a gap, such as -999.
         sheet: of an xlsx file, by name or position; by default the first.
         encoding: such as "cp1251"; detected by default.

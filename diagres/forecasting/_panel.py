@@ -12,7 +12,9 @@ from diagres._arrays import is_pandas, real_tensor
 from diagres._precision import converted
 from diagres._types import Data
 from diagres._warnings import DataWarning, warn
+from diagres.data._reader.cells.names import listed
 from diagres.data._reader.times import calendar, dates
+from diagres.data._reader.times.rows import spelt_time
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Index, Series
@@ -48,6 +50,7 @@ class _Series(NamedTuple):
     values: Tensor
     times: np.ndarray | None = None
     zone: str | None = None
+    ends_early: bool = False  # it was given with NaN after its last value
 
 
 def read_panel(name: str, data: Data) -> Panel:
@@ -66,6 +69,7 @@ def read_panel(name: str, data: Data) -> Panel:
         raise ValueError(f"{name} must have at least {MIN_STEPS} values, got {longest}")
 
     times = _comparable_times(series)
+    _warn_of_early_ends(name, labels, series, None if is_list else times)
     if times is None:
         return Panel(values, labels, is_single)
     step = calendar.find_step(times)
@@ -76,6 +80,25 @@ def read_panel(name: str, data: Data) -> Panel:
             "them, as read_table does with fill='interpolate'",
         )
     return Panel(values, labels, is_single, times, step, series[-1].zone)
+
+
+def _warn_of_early_ends(
+    name: str,
+    labels: Sequence[Label],
+    series: Sequence[_Series],
+    shared_times: Sequence[np.ndarray] | None,
+) -> None:
+    """The series of one table should end together, if it has dates. Those of a list need not."""
+    last = None
+    if shared_times and shared_times[0].dtype.kind == "M":
+        last = max(times[-1] for times in shared_times)
+    ends = []
+    for label, one in zip(labels, series, strict=True):
+        times = np.arange(len(one.values)) if one.times is None else one.times
+        if one.ends_early or (last is not None and calendar.stops_before(times, last)):
+            ends.append(f"{label} at {spelt_time(times[-1])}")
+    if ends:
+        warn(DataWarning, f"some of {name} end early, and are forecast from there: {listed(ends)}")
 
 
 def _labelled_items(data: Data, is_list: bool) -> Sequence[tuple[Label, object]]:
@@ -120,15 +143,14 @@ def _plain(label: object) -> Label:
 
 def _read_series(name: str, item: object) -> _Series:
     if not is_pandas(item):
-        return _Series(_checked_values(name, item))
+        return _observed(name, item)
     column = cast("Series", item)
     index, zone = _without_zone(_with_dates_parsed(column.index))
     if not _gives_time(name, index):
-        return _Series(_checked_values(name, column))
+        return _observed(name, column)
     times = index.to_numpy("M8[us]" if index.dtype.kind == "M" else None)
     order = np.argsort(times)
-    values = _checked_values(name, column.iloc[order])
-    return _Series(values, times[order][-len(values) :], zone)  # the values may start late
+    return _observed(name, column.iloc[order], times[order], zone)
 
 
 def _with_dates_parsed(index: "Index") -> "Index":
@@ -163,8 +185,10 @@ def _gives_time(name: str, index: "Index") -> bool:
     return True
 
 
-def _checked_values(name: str, item: object) -> Tensor:
-    """A float64 copy, (time,), without the NaN that stand before a series which starts late."""
+def _observed(
+    name: str, item: object, times: np.ndarray | None = None, zone: str | None = None
+) -> _Series:
+    """A float64 copy, (time,), without the NaN before the series starts and after it ends."""
     values = converted(real_tensor(name, item).detach(), "cpu", torch.float64, copy=True)
     if values.shape[1:] == (1,):
         values = values[:, 0]
@@ -173,11 +197,13 @@ def _checked_values(name: str, item: object) -> Tensor:
             f"{name} must have shape (time,), got {tuple(values.shape)}; pass several series as a "
             "list, such as list(rows) or list(columns.T)"
         )
-    leading_gaps = int(values.isnan().cumprod(0).sum())
-    values = values[leading_gaps:].contiguous()
+    known = np.flatnonzero(~np.isnan(values.numpy()))
+    if not len(known):
+        raise ValueError(f"{name} must have at least {MIN_STEPS} values, got 0")
+    span = slice(known[0], known[-1] + 1)
+    ends_early = span.stop < len(values)
+    values = values[span].contiguous()
     if not values.isfinite().all():
         step = int(values.isfinite().int().argmin())
         raise ValueError(f"{name} must be finite, got {values[step]} at step {step}; fill the gaps")
-    if not len(values):
-        raise ValueError(f"{name} must have at least {MIN_STEPS} values, got 0")
-    return values
+    return _Series(values, None if times is None else times[span], zone, ends_early)

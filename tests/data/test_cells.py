@@ -62,7 +62,10 @@ def test_the_first_row_of_the_chosen_columns(write, content, columns, expected):
 
 def test_a_column_that_starts_late_is_read(write):
     rows = [f"1,{'' if row < 45 else 2}" for row in range(60)]
-    assert read_series(write("|".join(["a,b", *rows])), fill="previous")[0].tolist() == [1, 2]
+    path = write("|".join(["a,b", *rows]))
+    assert read_table(path, fill="previous")["b"].first_valid_index() == 45
+    with pytest.warns(DataWarning, match="45 values are made up"):
+        assert read_series(path, fill="previous")[0].tolist() == [1, 2]
 
 
 def test_full_width_letters_and_signs_become_ascii(write):
@@ -92,9 +95,23 @@ def test_gaps_are_filled_as_a_loop_fills_them(write):
     rows = [f"{row},{value if row in known else 'NA'}" for row, value in enumerate(values)]
     path = write("|".join(["t,v", *rows]))
     line = np.interp(range(40), known, values[known])
-    held = [values[max(known[known <= row], default=known[0])] for row in range(40)]
-    np.testing.assert_allclose(read_table(path, fill="interpolate")["v"], line, rtol=1e-12)
-    assert read_series(path, fill="previous")[:, 0].tolist() == held
+    held = np.array([values[max(known[known <= row], default=known[0])] for row in range(40)])
+    zeros = np.where(np.isin(range(40), known), values, 0)
+    is_inside = (np.arange(40) >= known[0]) & (np.arange(40) <= known[-1])
+    for fill, expected in {"interpolate": line, "previous": held, "zero": zeros}.items():
+        with pytest.warns(DataWarning, match=f"end early: .'v at {known[-1]}'"):
+            table = read_table(path, fill=fill)
+        np.testing.assert_allclose(table["v"], np.where(is_inside, expected, np.nan), rtol=1e-12)
+        with pytest.warns(DataWarning, match="made up"):
+            np.testing.assert_allclose(read_series(path, fill=fill)[:, 0], expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize("fill", [None, "previous"])
+def test_a_column_that_ends_early_stays_empty(write, fill):
+    path = write("date,old,new|2024-01-01,1,5|2024-01-02,2,6|2024-01-03,N/A,7|2024-01-04,,8")
+    with pytest.warns(DataWarning, match="old at 2024-01-02"):
+        table = read_table(path, fill=fill)
+    np.testing.assert_array_equal(table.T, [[1, 2, np.nan, np.nan], [5, 6, 7, 8]])
 
 
 @pytest.mark.parametrize(("bad", "message"), [(np.inf, "1 is infinite"), (np.nan, "'1' is miss")])

@@ -155,7 +155,7 @@ def test_such_names_are_still_dates_in_a_column_of_dates(write):
 )
 def test_a_damaged_row_that_starts_with_such_a_date_is_no_header(write, first_row, message):
     with pytest.raises(ValueError, match=message):
-        read_table(write(f"month,v|{first_row}|Feb24,2|Mar24,3"))
+        read_series(write(f"month,v|{first_row}|Feb24,2|Mar24,3"))
 
 
 def test_such_names_can_label_series(write):

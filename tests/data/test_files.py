@@ -79,7 +79,7 @@ def test_saved_forms_give_the_same_numbers(read, name):
         ("1,5\n2,25\n", {"separator": ","}, [[1, 5], [2, 25]]),
         ("1 200\n2 300\n", {}, [[1, 200], [2, 300]]),
         ("2019,2020\n1.5,2\n", {"header": True, "columns": "2020"}, [[2]]),
-        ("a,b\n1,\n2,4\n3,NA\n4,8\n", {"fill": "interpolate", "columns": 1}, [[4], [4], [6], [8]]),
+        ("a,b\n1,4\n2,4\n3,NA\n4,8\n", {"fill": "interpolate", "columns": 1}, [[4], [4], [6], [8]]),
         ('a\n1\n""\n3\n', {"fill": "previous"}, [[1], [1], [3]]),
         ("вес,b\n1.5,2\n".encode("cp1251"), {"columns": "ВЕС", "encoding": "cp1251"}, [[1.5]]),
     ],

@@ -36,6 +36,7 @@ def test_series_without_times_keep_the_order_of_the_file(write):
         ("t,k,v|0,a,1|0,b,2|1,a,3|1,b,4|2,a,5|2,b,6", ["k", "t"]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*end early")
 def test_which_column_labels_the_series(write, content, levels):
     assert read_table(write(content)).index.names == levels
 

@@ -1,5 +1,6 @@
 """Files as people have them, with the values and times that they mean."""
 
+import bz2
 import gzip
 import io
 import re
@@ -194,6 +195,11 @@ def test_every_format_gives_the_same_table(write, monkeypatch):
     for content in (gzip.compress(text), frame.to_parquet(), book.getvalue()):
         with pytest.raises(ValueError, match=r"damaged|cannot be read"):
             read_table(write(content[:-30]))
+
+
+@pytest.mark.parametrize("level", range(1, 10))
+def test_bzip2_of_any_level(write, level):
+    assert read_series(write(bz2.compress(b"v\n1\n2\n", level))).tolist() == [[1], [2]]
 
 
 def test_faults_far_into_a_long_file_are_found(write):

@@ -6,11 +6,11 @@ import numpy as np
 
 from diagres import _checks
 from diagres._warnings import DataWarning, warn
-from diagres.data._reader.cells import spelling
+from diagres.data._reader.cells import names, spelling
 
 Marker = str | float
 
-FILLS = ("interpolate", "previous")
+FILLS = ("interpolate", "previous", "zero")
 # What loggers and weather services write where they have no value.
 _USUAL_MARKERS = (-99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, 9999.9, 99999)
 _FAR = 0.5  # of the other values' range: any nearer, and a usual marker may be a real extreme
@@ -70,19 +70,64 @@ def _stands_apart(marker: float, others: np.ndarray) -> bool:
 def fill_gaps(
     values: np.ndarray, labels: list[str], rows: Sequence[int], fill: str | None
 ) -> np.ndarray:
-    """Fill the NaNs of (rows, columns) in one of the `FILLS`, or for None report the first."""
+    """Leave no NaN in (rows, columns), for a tensor. Filling past a column's ends warns."""
     is_gap = np.isnan(values)
     if not is_gap.any():
         return values
-    is_empty_column = is_gap.all(0)
-    if is_empty_column.any():
-        raise ValueError(f"column {labels[is_empty_column.argmax()]!r} has no values")
+    refuse_empty_columns(values, labels)
     if fill is None:
+        refuse_gaps(is_gap, labels, rows)
+    values = filled_inside(values, fill)
+    is_outside = np.isnan(values)
+    if is_outside.any():
+        row, column = np.argwhere(is_outside)[0]
+        warn(
+            DataWarning,
+            f"{is_outside.sum()} values are made up before a column starts or after it ends, from "
+            f"row {rows[row]}, column {labels[column]!r}; read_table leaves them empty",
+        )
+    frame = _checks.import_extra("pandas", "data").DataFrame(values)
+    return np.array(frame.fillna(0) if fill == "zero" else frame.ffill().bfill(), order="C")
+
+
+def inner_gaps(values: np.ndarray) -> np.ndarray:
+    """Mark the NaNs that lie between the first and the last value of their column."""
+    is_gap = np.isnan(values)
+    if not is_gap.any():
+        return is_gap
+    has_started = np.logical_or.accumulate(~is_gap)
+    goes_on = np.logical_or.accumulate(~is_gap[::-1])[::-1]
+    return is_gap & has_started & goes_on
+
+
+def filled_inside(values: np.ndarray, fill: str | None) -> np.ndarray:
+    """Fill the `inner_gaps` in one of the `FILLS`."""
+    is_gap = inner_gaps(values)
+    if fill is None or not is_gap.any():
+        return values
+    if fill == "zero":
+        return np.where(is_gap, 0.0, values)
+    frame = _checks.import_extra("pandas", "data").DataFrame(values)
+    return np.where(is_gap, frame.interpolate() if fill == "interpolate" else frame.ffill(), values)
+
+
+def refuse_empty_columns(values: np.ndarray, labels: list[str]) -> None:
+    for column in np.flatnonzero(np.isnan(values[0])):
+        if np.isnan(values[:, column]).all():
+            raise ValueError(f"column {labels[column]!r} has no values")
+
+
+def refuse_gaps(is_gap: np.ndarray, labels: list[str], rows: Sequence[int]) -> None:
+    if is_gap.any():
         row, column = np.argwhere(is_gap)[0]
         raise ValueError(
             f"row {rows[row]}, column {labels[column]!r} is missing its value (gaps in all: "
-            f"{is_gap.sum()}); set fill to 'interpolate' or 'previous' to fill gaps"
+            f"{is_gap.sum()}); set fill to 'interpolate', 'previous' or 'zero' to fill gaps"
         )
-    frame = _checks.import_extra("pandas", "data").DataFrame(values)
-    filled = frame.interpolate() if fill == "interpolate" else frame.ffill()
-    return np.array(filled.bfill(), order="C")  # gaps at the start take the first value
+
+
+def warn_of_early_ends(ends: dict[str, str], last: str) -> None:
+    """``ends`` has the last time of each series that stops before the ``last`` of all."""
+    if ends:
+        listed = names.listed([f"{name} at {time}" for name, time in ends.items()])
+        warn(DataWarning, f"the data runs to {last}, but some series end early: {listed}")

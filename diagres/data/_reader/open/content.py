@@ -22,7 +22,7 @@ FORMAT_ADVICE = "save it as CSV, xlsx, parquet or .npy"
 
 _DECOMPRESSORS = {
     b"\x1f\x8b": gzip.decompress,
-    b"BZh9": bz2.decompress,
+    **{b"BZh%d1AY" % level: bz2.decompress for level in range(1, 10)},
     b"\xfd7zXZ": lzma.decompress,
 }
 _UNPACKING_ERRORS = (

@@ -6,7 +6,7 @@ import numpy as np
 
 from diagres import _checks
 from diagres._warnings import DataWarning, warn
-from diagres.data._reader.gaps import fill_gaps
+from diagres.data._reader import gaps
 from diagres.data._reader.times import calendar
 from diagres.data._reader.times.rows import spelt_time
 
@@ -41,17 +41,36 @@ def in_time(
 
     all_values = frame.to_numpy()
     columns = list(frame.columns)
+    gaps.refuse_empty_columns(all_values, columns)
     parts = {}
     for timeline in timelines:
         values = all_values[timeline.rows]
         index = timeline.times
+        if fill is None:
+            gaps.refuse_gaps(gaps.inner_gaps(values), columns, frame.index[timeline.rows])
         if step_to_fill:
             values = _with_absent_rows(values, step_to_fill.ticks(index))
             index = step_to_fill.completed(index)
-        values = fill_gaps(values, columns, frame.index[timeline.rows], fill)
+        values = gaps.filled_inside(values, fill)
         part = pandas.DataFrame(values, index, columns, copy=False)
         parts[timeline.label] = part.rename_axis(name)
+    _warn_of_early_ends(timelines, all_values, columns, share_times=times is not None)
     return parts
+
+
+def _warn_of_early_ends(
+    timelines: list[_Timeline], values: np.ndarray, columns: list[str], share_times: bool
+) -> None:
+    """A series ends early if its last cells are empty, or if others have later rows."""
+    last = max(timeline.times[-1] for timeline in timelines)
+    ends = {}
+    for label, rows, times in timelines:
+        has_stopped = share_times and calendar.stops_before(times, last)
+        for column in np.flatnonzero(np.isnan(values[rows[-1]]) | has_stopped):
+            known = times[~np.isnan(values[rows, column])]
+            name = f"{label}/{columns[column]}" if label else columns[column]
+            ends[name] = spelt_time(known[-1]) if len(known) else "its start"
+    gaps.warn_of_early_ends(ends, spelt_time(last))
 
 
 def _sorted_timelines(times: np.ndarray | None, row_labels: "Series") -> list[_Timeline]:

@@ -98,6 +98,13 @@ def count_absent(step: Step, series: Sequence[ndarray]) -> int:
     return sum(int(step.ticks(times)[-1]) + 1 - len(times) for times in series)
 
 
+def stops_before(times: ndarray, last: ndarray) -> bool:
+    """Whether a series had room for another time, up to the ``last`` time of other series."""
+    if times[-1] == last or len(times) == 1:
+        return bool(times[-1] < last)
+    return bool((last - times[-1]) / np.diff(times).min() >= 1 - _JITTER)
+
+
 def days_since_monday(times: ndarray) -> ndarray:
     return (times.astype("M8[D]").astype(int) + _EPOCH_WEEKDAY) % 7
 
