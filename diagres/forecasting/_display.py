@@ -10,12 +10,13 @@ import numpy as np
 
 from diagres import _checks
 from diagres._files import write_atomically
-from diagres.forecasting._panel import Panel
+from diagres.data._reader.times import zones
+from diagres.forecasting._panel import Panel, Timeline
 from diagres.forecasting._selection.ensemble import Bands
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from pandas import DataFrame
+    from pandas import DataFrame, Index
 
 FIGURE_SIZE = (9, 3.5)  # in inches
 _MAX_PLOTTED = 6  # series; more bands would hide each other
@@ -34,14 +35,33 @@ def as_frame(panel: Panel, bands: Bands) -> "DataFrame":
     pandas = _checks.import_extra("pandas", "data")
     count, horizon = bands.forecast.shape
     times = [panel.timeline(row, horizon).future for row in range(count)]
-    index = pandas.Index(np.concatenate(times), name="time")
-    if panel.zone and panel.step:
-        index = index.tz_localize("UTC").tz_convert(panel.zone)
+    index = _time_index(panel, times).rename("time")
     if not panel.is_single:
-        names = pandas.Index(panel.names, name="series").repeat(horizon)
-        index = pandas.MultiIndex.from_arrays([names, index])
+        index = _with_names(pandas.Index(panel.names, name="series").repeat(horizon), index)
     columns = {"forecast": bands.forecast, "lower": bands.lower, "upper": bands.upper}
     return pandas.DataFrame({key: band.flatten().numpy() for key, band in columns.items()}, index)
+
+
+def _time_index(panel: Panel, times: list[np.ndarray]) -> "Index":
+    """The series' times in one index, each in its own zone."""
+    if not isinstance(panel.zone, tuple) or panel.step is None:
+        return zones.as_index(np.concatenate(times), _zone(panel, 0))
+    first, *others = map(zones.as_index, times, panel.zone)
+    return first.astype(object).append([index.astype(object) for index in others])
+
+
+def _with_names(names: "Index", times: "Index") -> "Index":
+    index = _checks.import_extra("pandas", "data").MultiIndex.from_arrays([names, times])
+    if times.dtype.kind != "O":
+        return index
+    # pandas has merged the same moment in several zones, so give each row its own again.
+    index = index.set_levels(times, level=1, verify_integrity=False)
+    return index.set_codes(range(len(times)), level=1, verify_integrity=False)
+
+
+def _zone(panel: Panel, row: int) -> str | None:
+    """Irregular times are shown as steps, which have no zone."""
+    return panel.zone_of(row) if panel.step else None
 
 
 def new_axes() -> "Axes":
@@ -55,7 +75,8 @@ def draw(ax: "Axes", panel: Panel, bands: Bands, level: float, period: int) -> N
     shown = max(_MIN_STEPS_SHOWN, _HORIZONS_SHOWN * horizon, _SEASONS_SHOWN * period)
     marker = "." if horizon < _MAX_MARKED_STEPS else None
     for row, name in enumerate(panel.names[:_MAX_PLOTTED]):
-        times = panel.timeline(row, horizon)
+        in_utc = panel.timeline(row, horizon)
+        times = Timeline(*(zones.to_clock(part, _zone(panel, row)) for part in in_utc))
         future, lower, upper = (band[row].numpy() for band in bands)
         literal_name = str(name).replace("$", r"\$")  # Matplotlib would read it as mathematics
         label = f"forecast and {level:.0%} interval" if panel.is_single else literal_name
@@ -79,7 +100,7 @@ def as_rows(panel: Panel, bands: Bands, name: str) -> list[Sequence[object]]:
     for row, label in enumerate(panel.names):
         columns: list[Sequence[object]] = [range(1, horizon + 1), bands.forecast[row].tolist()]
         if time_header:
-            columns.append(_spelt(panel.timeline(row, horizon).future))
+            columns.append(_spelt(panel.timeline(row, horizon).future, _zone(panel, row)))
         columns += [bands.lower[row].tolist(), bands.upper[row].tolist()]
         if not panel.is_single:
             columns.append([label] * horizon)
@@ -105,8 +126,10 @@ def _time_header(panel: Panel) -> str | None:
     return "time" if panel.times[0][0] != 0 else None
 
 
-def _spelt(times: np.ndarray) -> list[object]:
-    """Dates are written as briefly as loses nothing."""
+def _spelt(times: np.ndarray, zone: str | None) -> list[object]:
+    """Dates are written as briefly as loses nothing, and those of a zone with their offset."""
+    if zone:
+        return [str(time) for time in zones.as_index(times, zone)]
     if times.dtype.kind != "M":
         return times.tolist()
     roundings = (times.astype(f"M8[{unit}]") for unit in ("D", "s", "us"))

@@ -31,9 +31,11 @@ class _Record(NamedTuple):
     cls: type
     fields: dict[str, str]  # each stored name, with the attribute that it holds
     build: Callable[..., object] | None = None  # takes the stored names; by default, the class
+    optional: tuple[str, ...] = ()  # stored only where they are set
 
     def fields_of(self, value: object) -> dict[str, object]:
-        return {name: attrgetter(attribute)(value) for name, attribute in self.fields.items()}
+        fields = {name: attrgetter(attribute)(value) for name, attribute in self.fields.items()}
+        return {name: part for name, part in fields.items() if name not in self.optional or part}
 
     def restore(self, fields: dict[str, object]) -> object:
         if self.build:
@@ -60,7 +62,11 @@ _RECORDS = {
             "zone": "zone",
         },
     ),
-    "Step": _Record(Step, {"unit": "unit", "size": "size"}),
+    "Step": _Record(
+        Step,
+        {"unit": "unit", "size": "size", "slots": "slots", "is_local": "is_local"},
+        optional=("slots", "is_local"),
+    ),
     "Ensemble": _Record(
         Ensemble,
         {
@@ -157,7 +163,7 @@ def _decode(node: Any, tensors: dict[str, Tensor]) -> Any:
     if "array" in node:
         return _decode(node["array"], tensors).numpy().view(node["dtype"])
     record = _RECORDS[node["class"]]
-    if differing := node["fields"].keys() ^ record.fields.keys():
+    if differing := (node["fields"].keys() ^ record.fields.keys()) - set(record.optional):
         raise ValueError(f"{node['class']} has missing or unknown fields: {sorted(differing)}")
     return record.restore({name: _decode(part, tensors) for name, part in node["fields"].items()})
 

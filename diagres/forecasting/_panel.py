@@ -1,7 +1,7 @@
 """Series in any form that a `Forecaster` takes, with their names and times."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 
 import numpy as np
@@ -13,7 +13,7 @@ from diagres._precision import converted
 from diagres._types import Data
 from diagres._warnings import DataWarning, warn
 from diagres.data._reader.cells.names import listed
-from diagres.data._reader.times import calendar, dates
+from diagres.data._reader.times import calendar, dates, zones
 from diagres.data._reader.times.rows import spelt_time
 
 if TYPE_CHECKING:
@@ -36,14 +36,19 @@ class Panel:
     is_single: bool  # one series that was not given in a list, so results have no axis for series
     times: tuple[np.ndarray, ...] | None = None
     step: calendar.Step | None = None  # None if the times are irregular
-    zone: str | None = None  # of the times, which are then in UTC
+    # Of the times, which are then in UTC. It is a tuple only if the series differ in it.
+    zone: str | tuple[str | None, ...] | None = None
+
+    def zone_of(self, index: int) -> str | None:
+        return self.zone[index] if isinstance(self.zone, tuple) else self.zone
 
     def timeline(self, index: int, horizon: int) -> Timeline:
         """A series' times, and those of its forecast. With no regular times, steps from 0."""
         if self.times is None or self.step is None:
             length = len(self.values[index])
             return Timeline(np.arange(length), np.arange(length, length + horizon))
-        return Timeline(self.times[index], self.step.following(self.times[index], horizon))
+        grid = zones.Grid(self.step, self.zone_of(index))
+        return Timeline(self.times[index], grid.following(self.times[index], horizon))
 
 
 class _Series(NamedTuple):
@@ -51,10 +56,15 @@ class _Series(NamedTuple):
     times: np.ndarray | None = None
     zone: str | None = None
     ends_early: bool = False  # it was given with NaN after its last value
+    may_count_rows: bool = False  # its times are unnamed numbers, so a hole need be no gap
 
 
-def read_panel(name: str, data: Data) -> Panel:
-    """Check the data and split it into series. ``name`` is what errors call it."""
+def read_panel(name: str, data: Data, *, complete: bool = True) -> Panel:
+    """Check the data and split it into series. ``name`` is what errors call it.
+
+    If ``complete``, absent times get estimated values, so that the others keep their places in the
+    season.
+    """
     is_list = isinstance(data, list | tuple) and (not data or np.ndim(data[0]) > 0)
     items = _labelled_items(data, is_list)
     if not items:
@@ -72,14 +82,52 @@ def read_panel(name: str, data: Data) -> Panel:
     _warn_of_early_ends(name, labels, series, None if is_list else times)
     if times is None:
         return Panel(values, labels, is_single)
-    step = calendar.find_step(times)
-    if step and (absent := calendar.count_absent(step, times)):
+    zone_names = tuple(one.zone for one in series)
+    zone = zone_names if len(set(zone_names)) > 1 else zone_names[0]
+    panel = Panel(values, labels, is_single, times, zones.find_step(times, zone_names), zone)
+    return _on_grid(name, panel, complete and not any(one.may_count_rows for one in series))
+
+
+def _on_grid(name: str, panel: Panel, complete: bool) -> Panel:
+    """Warn of absent times, and add them if ``complete``."""
+    if panel.times is None or panel.step is None:
+        return panel
+    values = list(panel.values)
+    times = list(panel.times)
+    absent = 0
+    for row in range(len(values)):
+        grid = zones.Grid(panel.step, panel.zone_of(row))
+        ticks = grid.ticks(times[row])
+        absent += ticks[-1] + 1 - len(ticks)
+        if complete and ticks[-1] >= len(ticks):
+            values[row] = torch.from_numpy(_estimated(values[row].numpy(), ticks, grid.step))
+            times[row] = grid.completed(times[row])
+    if absent:
+        outcome = "estimated from their neighbours" if complete else "skipped, which shifts seasons"
         warn(
             DataWarning,
-            f"{absent} times are absent from {name}, whose values are taken as evenly spaced; add "
-            "them, as read_table does with fill='interpolate'",
+            f"{absent} times are absent from {name}, and are {outcome}; to choose their values, "
+            "add them, as read_table does with fill",
         )
-    return Panel(values, labels, is_single, times, step, series[-1].zone)
+    return replace(panel, values=tuple(values), times=tuple(times))
+
+
+def _estimated(values: np.ndarray, ticks: np.ndarray, step: calendar.Step) -> np.ndarray:
+    """A value for every tick, from those a step or a season away: whichever differ least."""
+    result = np.full(ticks[-1] + 1, np.nan)
+    result[ticks] = values
+
+    def usual_change(lag: int) -> float:
+        changes = np.abs(result[lag:] - result[:-lag])
+        return np.inf if np.isnan(changes).all() else float(np.nanmean(changes))
+
+    for lag in sorted({1, *step.periods}, key=usual_change):
+        for phase in np.unique(np.flatnonzero(np.isnan(result)) % lag):
+            alike = result[phase::lag]
+            known = np.flatnonzero(~np.isnan(alike))
+            if len(known):  # or else the next lag fills them
+                alike[:] = np.interp(np.arange(len(alike)), known, alike[known])
+    return result
 
 
 def _warn_of_early_ends(
@@ -145,12 +193,15 @@ def _read_series(name: str, item: object) -> _Series:
     if not is_pandas(item):
         return _observed(name, item)
     column = cast("Series", item)
-    index, zone = _without_zone(_with_dates_parsed(column.index))
+    index = _with_dates_parsed(column.index)
     if not _gives_time(name, index):
         return _observed(name, column)
-    times = index.to_numpy("M8[us]" if index.dtype.kind == "M" else None)
+    zone = zones.name_of(index) if getattr(index, "tz", None) else None
+    is_dated = index.dtype.kind == "M"
+    times = (index.tz_convert(None) if zone else index).to_numpy("M8[us]" if is_dated else None)
     order = np.argsort(times)
-    return _observed(name, column.iloc[order], times[order], zone)
+    series = _observed(name, column.iloc[order], times[order], zone)
+    return series._replace(may_count_rows=not is_dated and not index.name)
 
 
 def _with_dates_parsed(index: "Index") -> "Index":
@@ -159,16 +210,6 @@ def _with_dates_parsed(index: "Index") -> "Index":
         return index.to_timestamp()
     parsed = dates.as_index(index) if index.dtype.kind == "O" else None
     return index if parsed is None else parsed
-
-
-def _without_zone(index: "Index") -> tuple["Index", str | None]:
-    """Days are evenly spaced by the local calendar, but shorter steps only in UTC."""
-    if getattr(index, "tz", None) is None:
-        return index, None
-    local = index.tz_localize(None)
-    if (local == local.normalize()).all():
-        return local, None
-    return index.tz_convert(None), str(index.tz)
 
 
 def _gives_time(name: str, index: "Index") -> bool:

@@ -146,7 +146,7 @@ class Forecaster(nn.Module):
             (series, origins, horizon).
         """
         with _on_the_cpu():
-            panel = self._panel(history)
+            panel = self._panel(history, complete=False)  # origins are positions in the history
             series = panel.values
             ends = self._backtest_ends(series, start)
             self._check_memory(len(series) * len(ends))
@@ -214,12 +214,12 @@ class Forecaster(nn.Module):
             raise NotFittedError("the forecaster is not fitted; call fit first")
         return self._fitted
 
-    def _panel(self, history: Data | None = None) -> Panel:
+    def _panel(self, history: Data | None = None, complete: bool = True) -> Panel:
         """The series to forecast from: a new history, once checked, or else those of the fit."""
         fitted_panel, ensemble = self._require_fit()
         if history is None:
             return fitted_panel
-        panel = read_panel("history", history)
+        panel = read_panel("history", history, complete=complete)
         with self._job(panel):
             names = unfamiliar_series(ensemble, panel)
         if names:

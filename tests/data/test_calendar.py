@@ -32,6 +32,48 @@ def test_the_calendar_follows_pandas(frequency, period):
     assert calendar.count_absent(step, [thinned, thinned[:5], times]) == 5
 
 
+def open_times(frequency, is_open, weeks=5):
+    times = pd.date_range("2024-01-03", "2025", freq=frequency)
+    times = times[times < times[0] + pd.Timedelta(weeks=weeks)]
+    return times[is_open(times)].to_numpy("M8[us]")
+
+
+@pytest.mark.parametrize(
+    ("frequency", "is_open", "periods"),
+    [
+        ("D", lambda t: t.day_of_week < 6, (6,)),
+        ("D", lambda t: t.day_of_week.isin([0, 2, 4]), (3,)),
+        ("D", lambda t: ~t.day_of_week.isin([4, 5]), (5,)),
+        ("h", lambda t: t.hour >= 0, (24, 168)),
+        ("h", lambda t: t.day_of_week < 5, (24, 120)),
+        ("h", lambda t: t.hour.isin(range(9, 17)), (8, 56)),
+        ("h", lambda t: t.hour.isin([22, 23, 0, 1]), (4, 28)),
+        ("30min", lambda t: t.hour.isin([9, 10, 14]) & (t.day_of_week < 5), (6, 30)),
+        ("h", lambda t: (t.hour >= 9) & (t.hour < np.where(t.day_of_week == 5, 13, 17)), (52,)),
+    ],
+)
+def test_closed_hours_and_days_are_no_gaps(frequency, is_open, periods):
+    times = open_times(frequency, is_open)
+    past = times[:-4]
+    step = calendar.find_step([np.delete(past, 4)])
+    assert step.periods == periods
+    assert np.array_equal(step.completed(np.delete(past, 4)), past)
+    assert np.array_equal(step.following(past, 4), times[-4:])
+
+
+def test_gaps_at_random_close_nothing():
+    rng = np.random.default_rng(0)
+    for share in (0.03, 0.1, 0.4):
+        times = open_times("h", lambda t, share=share: rng.random(len(t)) > share, weeks=3)
+        assert calendar.find_step([times]) == Step("microsecond", calendar.HOUR)
+
+
+def test_weeks_that_a_holiday_moves_have_no_timetable():
+    fridays = pd.date_range("2024-01-05", periods=40, freq="7D").to_numpy("M8[us]", copy=True)
+    fridays[12] -= np.timedelta64(1, "D")
+    assert calendar.find_step([fridays]) is None
+
+
 def test_a_day_of_the_month_is_kept_where_the_month_has_it():
     times = days("2023-10-30", "2023-11-30", "2023-12-30")
     expected = [pd.Timestamp(times[-1]) + pd.DateOffset(months=count) for count in (1, 2, 3)]

@@ -19,7 +19,7 @@ MONTHS = pd.date_range("2020-01-01", periods=14, freq="MS")
     ("index", "future"),
     [
         (HOURS[:12], HOURS[12:]),
-        (DAYS[:12], DAYS[12:].tz_localize(None)),
+        (DAYS[:12], DAYS[12:]),
         (MONTHS[:12].to_period(), MONTHS[12:]),
         (MONTHS[:12].strftime("%Y-%m-%d"), MONTHS[12:]),
         (pd.Index(range(1900, 1960, 5)), [1960, 1965]),
