@@ -27,7 +27,7 @@ print(f"{{peak() - before:.0f}}")
 """
 MODELS = {
     "Linear, float32: the Stein equation": "ESN(diagonal(), 1)",
-    "Linear, float64: lags": "ESN(diagonal(dtype=double), 1)",
+    "Linear, float64: halving": "ESN(diagonal(dtype=double), 1)",
     "The same at radius 0.99": "ESN(diagonal(spectral_radius=0.99, dtype=double), 1, alpha=1e-9)",
     "Mixed, float32: the Gram matrix": "ESN(diagonal(), 1, 'mixed')",
     "Cascade, float64": "ESN(CascadeReservoir(1, 1024, seed=0, dtype=double), 1)",

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from diagres import _checks
-from diagres._engine import direct, health, identity, lagged, predict, state_free, time_split
+from diagres._engine import direct, halving, health, identity, predict, state_free, time_split
 from diagres._engine.network import Network
 from diagres._engine.scaling import Scaling
 from diagres._engine.training import TrainingData, training_data
@@ -126,9 +126,8 @@ def summarise(
     is_state_free = state_free.applies(wiring, data)
     if wanted is Moments and is_state_free:
         return state_free.summarise(wiring, data)
-    plan = lagged.plan(wiring, data) if wanted is Factor else None
-    if plan and (summary := lagged.summarise(plan)):
-        return summary
+    if wanted is Factor and (plan := halving.plan(wiring, data)):
+        return halving.summarise(plan)
     read = functools.partial(direct.fold_rows, wiring, data, width)
     # State-free moments describe exact states, so they cannot whiten the rounded ones.
     return passes.summarise(read, wanted, None if is_state_free else rejected)
@@ -157,20 +156,11 @@ def _learn(
         penalty_basis=wiring.penalty_basis,
         group=group,
     )
-    # The lags' factor beats even the state-free Gram matrix, if it has few rows and is not merged.
-    plan = None if resume or readout.solver != "auto" else lagged.plan(wiring, data)
-    with failing_together(group):
-        is_small = plan and plan.columns + plan.head * len(data.inputs) <= readout.in_features
-        quick = lagged.summarise(plan) if plan and is_small else None
-
-    def source(
-        wanted: StatisticsClass, rejected: Moments | None
-    ) -> tuple[Statistics | None, Tensor]:
-        if quick and wanted is Factor:
-            return quick
-        return summarise(wiring, data, readout.in_features, wanted, rejected)
-
-    outcome, final = problem.collect(source, data.count, solve=solve, factor_is_cheap=bool(quick))
+    # The lags' factor beats even the state-free Gram matrix, as it has few rows until it is merged.
+    plan = None if resume or readout.solver != "auto" else halving.plan(wiring, data)
+    is_cheap = plan is not None and plan.lags is not None
+    source = functools.partial(summarise, wiring, data, readout.in_features)
+    outcome, final = problem.collect(source, data.count, solve=solve, factor_is_cheap=is_cheap)
     notes = data.notes().after(readout._notes) if resume else data.notes()
     readout._adopt(outcome, replace(notes, source=digest))
     if network.standardizer:

@@ -137,7 +137,12 @@ class Wiring(NamedTuple):
         self, teacher: Tensor | None, state: Tensor, lengths: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         """Return each step's previous output, and the last output; zero-width if unused."""
-        before = state[:, self.reservoir.state_size :]
+        return self.outputs_before(teacher, state[:, self.reservoir.state_size :], lengths)
+
+    def outputs_before(
+        self, teacher: Tensor | None, before: Tensor, lengths: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """As `previous_outputs`, given only the output ``before`` the first step."""
         if teacher is None or not self.uses_previous:
             return before, before
         previous = torch.cat([before[:, None], teacher[:, :-1]], 1)

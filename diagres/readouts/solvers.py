@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from diagres.readouts._triangular import triangular_factor
 from diagres.readouts.statistics import EPS, Factor, Moments, Statistics
 
 ALPHAS_PER_DECADE = 2
@@ -191,7 +192,7 @@ def _substitute(root: Tensor, features: int, alpha: float) -> Tensor | None:
     if alpha <= EPS * norm**2 or smallest <= features * EPS * norm:
         return None
     penalty = root.new_zeros(features, root.shape[1]).fill_diagonal_(math.sqrt(alpha))
-    upper = torch.linalg.qr(torch.cat([root, penalty]), mode="r").R[:features]
+    upper = triangular_factor(torch.cat([root, penalty]))[:features]
     return torch.linalg.solve_triangular(upper[:, :features], upper[:, features:], upper=True)
 
 

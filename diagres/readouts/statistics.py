@@ -12,6 +12,7 @@ from torch import Tensor
 
 from diagres import _checks
 from diagres.ops.gram import shifted_gram
+from diagres.readouts._triangular import triangular_factor
 
 EPS = torch.finfo(torch.float64).eps
 
@@ -152,7 +153,7 @@ def _centre(parts: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
 
 
 def _compress(rows: Tensor) -> Tensor:
-    return torch.linalg.qr(rows, mode="r").R if len(rows) > rows.shape[1] else rows
+    return triangular_factor(rows) if len(rows) > rows.shape[1] else rows
 
 
 def _times_leading(rows: Tensor, matrix: Tensor) -> Tensor:

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,10 +10,10 @@ from sklearn.linear_model import Ridge
 from sklearn.model_selection import KFold, cross_val_predict
 
 from diagres import DiagonalReservoir
-from diagres._engine import blocked, direct, fit, lagged, sequences, state_free, time_split
+from diagres._engine import blocked, direct, fit, halving, sequences, state_free, time_split
 from diagres._engine.training import training_data
 from diagres.readouts import passes
-from diagres.readouts.statistics import EPS, Factor, Moments
+from diagres.readouts.statistics import Moments
 from tests.engine import plain
 from tests.helpers import DOUBLE, assert_near, noise
 
@@ -28,11 +27,15 @@ def without_states(model, data):
     return state_free.summarise(model._wiring, data)
 
 
-def by_lags(model, data):
-    system = model.reservoir._system()
-    head = 16 if system.has_bias or data.initial.any() else 0  # 0.1¹⁶ is rounding
-    factor, final = lagged.summarise(lagged.Plan(model._wiring, data, system, 16, head))
+def by_halving(model, data, lags=None, head=0):
+    plan = halving.Plan(model._wiring, data, model.reservoir._system(), 8, lags, head)
+    factor, final = halving.summarise(plan)
     return factor.as_moments(), final
+
+
+def by_lags(model, data):
+    has_head = model.reservoir.bias is not None or data.initial.any()
+    return by_halving(model, data, 16, 16 if has_head else 0)  # 0.1¹⁶ is rounding
 
 
 def plain_rows(model, xs, ys, washout, starts):
@@ -52,7 +55,7 @@ def assert_describes(moments, rows):
     assert_near(moments.gram, centred.T @ centred, 1e-11)
 
 
-@pytest.mark.parametrize("path", [by_states, without_states, by_lags])
+@pytest.mark.parametrize("path", [by_states, without_states, by_halving, by_lags])
 @pytest.mark.parametrize("wiring", plain.WIRINGS)
 @pytest.mark.parametrize(("is_warm", "washout"), [(False, 0), (True, 5), (False, 21)])
 def test_statistics_and_final_states(path, wiring, is_warm, washout, monkeypatch):
@@ -115,106 +118,6 @@ def test_the_choice_of_a_fused_kernel_counts_every_term(monkeypatch):
     model = plain.network(3, 2)
     without_states(model, training_data(model._wiring, noise(9, 3), noise(9, 2), washout=0))
     assert terms == [3 + (3 + 2 + 1)]  # the drive; then products with inputs, targets and a one
-
-
-def plan_for(steps, units, count=1, washout=0, radius=0.1):
-    """With the default radius there are 18 lags, of two inputs."""
-    model = plain.network(units=units, radius=radius, bias=False)
-    model.reservoir.eigenvalues *= radius / model.reservoir.eigenvalues.abs().max()
-    x = noise(count, steps, 2)
-    return lagged.plan(model._wiring, training_data(model._wiring, x, x, washout=washout))
-
-
-def test_lags_are_taken_when_they_save_work(monkeypatch):
-    monkeypatch.setattr(lagged, "MIN_WORK", 500 * 30**2)
-    assert plan_for(500, 30)
-    assert not plan_for(499, 30)
-    monkeypatch.setattr(lagged, "MIN_WORK", 0)
-    # Four samples for each of the 36 columns, after the washout.
-    assert plan_for(155, 60, washout=10)
-    assert not plan_for(154, 60, washout=10)
-    # With 10 units and 3 sequences, 36²·(36/3 + 10 + 4·3) is 440.6 samples' worth of 10².
-    assert plan_for(147, 10, count=3)
-    assert not plan_for(146, 10, count=3)
-    with pytest.warns(UserWarning, match="radius"):
-        assert not plan_for(500, 30, radius=1.5)
-    monkeypatch.setattr(lagged, "MAX_LAG_COLUMNS", 35)
-    assert not plan_for(500, 30)
-
-
-@pytest.mark.parametrize("radius", [0.01, 0.1, 0.5])
-def test_the_last_lag_is_the_first_that_rounding_hides(radius, monkeypatch):
-    monkeypatch.setattr(lagged, "MIN_WORK", 0)
-    plan = plan_for(900, 200, radius=radius * 0.99)
-    assert (0.99 * radius) ** (plan.lags - 1) <= EPS / 8 < (0.99 * radius) ** (plan.lags - 2)
-    assert plan.columns == 2 * plan.lags
-
-
-@pytest.mark.parametrize("scale", [1e-3, 1e3])
-@pytest.mark.parametrize("smallest", [3e-7, 3e-6, -1e-3])
-def test_nearly_dependent_lags_are_refused_in_any_units(smallest, scale):
-    correlation = torch.eye(5, **DOUBLE)
-    correlation[1, 3] = correlation[3, 1] = 1 - smallest
-    units = scale * torch.arange(1.0, 6.0, **DOUBLE)
-    gram = units[:, None] * correlation * units
-    upper = lagged._factorise(gram.clone())
-    assert (upper is not None) == (smallest > 1e-6)
-    if upper is not None:
-        assert_near(upper.T @ upper, gram, 1e-14)
-
-
-def test_lags_keep_the_digits_of_a_target_that_the_states_explain():
-    model = plain.network(1, 1, radius=0.1, bias=False)
-    x = 1e3 + noise(300, 1).cumsum(0)  # whose lags are far from independent
-    y = x.roll(2, 0) + 1e-8 * noise(300, 1, seed=1)
-    data = training_data(model._wiring, x, y, washout=20)
-    factor, _ = lagged.summarise(lagged.Plan(model._wiring, data, model.reservoir._system(), 16, 0))
-    rows, _ = plain_rows(model, [x], [y], 20, [None])
-    expected = np.linalg.qr(rows - rows.mean(0), "r")
-    assert_near(np.linalg.qr(factor.root, "r")[-1, -1] ** 2, expected[-1, -1] ** 2, 1e-3)
-
-
-@pytest.mark.parametrize("stride", [1, 3])
-def test_sums_along_diagonals_on_any_device(stride):
-    class Elsewhere(torch.Tensor):
-        is_cpu = False
-
-    matrix = noise(12, 12) + noise(12, 12).T
-    expected = matrix.clone()
-    for i in range(stride, 12):
-        for j in range(stride, 12):
-            expected[i, j] += expected[i - stride, j - stride]
-    for given in (matrix.clone(), matrix.as_subclass(Elsewhere)):
-        assert_near(lagged._sum_along_diagonals(given, stride), expected, 1e-14)
-
-
-def test_fft_sizes_are_the_least_that_are_quick():
-    quick = sorted({small << shift for small in range(1, 16) for shift in range(9)})
-    for length in range(1, 600):
-        assert lagged._fft_size(length) == next(size for size in quick if size >= length)
-
-
-def test_the_lags_windows_hold_a_block_or_eight_histories(monkeypatch):
-    model = plain.network(radius=0.1, bias=False)
-    x = noise(9, 300, 2)
-    data = training_data(model._wiring, x, x, washout=0)
-    plan = lagged.Plan(model._wiring, data, model.reservoir._system(), 32, 0)
-    shift = lagged._typical_values(plan)
-    assert_near(shift[0], x[0].mean(0), 1e-12)
-    for elements, shape in [(1, (4, 64)), (16 * 4 * 384, (6, 64))]:
-        monkeypatch.setattr(sequences, "BLOCK_ELEMENTS", elements)
-        assert next(lagged._windows(plan, shift)).others.shape[:2] == shape
-    late = replace(plan, data=replace(data, washout=100))
-    assert_near(lagged._typical_values(late)[0], x[0, 100:].mean(0), 1e-12)
-
-
-@pytest.mark.parametrize(("units", "is_quick"), [(72, True), (71, False)])
-def test_a_small_factor_from_the_lags_comes_before_a_gram_matrix(units, is_quick, monkeypatch):
-    """It has a row for each of 18 lags of 2 inputs, and for the first 18 steps of 2 sequences."""
-    monkeypatch.setattr(lagged, "MIN_WORK", 0)
-    x = noise(2, 200, 2)
-    model = plain.network(units=units, radius=0.1, alpha=10.0).fit(x, x)
-    assert isinstance(model.readout.statistics, Factor) is is_quick
 
 
 @pytest.mark.parametrize("wiring", ["bare", "feedback", "bypass"])

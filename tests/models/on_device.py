@@ -18,7 +18,8 @@ from torch.nn.utils.rnn import pack_sequence
 import diagres
 import diagres_kernels
 from diagres import ESN, CascadeReservoir, DiagonalReservoir, SequenceClassifier, analysis
-from diagres._engine import direct, lagged, sequences
+from diagres._engine import direct, sequences
+from diagres._engine.halving import planning
 from diagres.estimators import ESNRegressor, ReservoirClassifier, ReservoirRegressor
 from diagres.lightning import ClosedFormModule, StackModule, TaskData
 from diagres.ops.gram import shifted_gram
@@ -214,7 +215,7 @@ def many_sequences():
         assert_near(torch.cat(outputs), torch.cat(twin.predict(cases)), 1e-4)
 
 
-def fits_from_lags():
+def fits_by_halving():
     """More lags, and more sequences, take no more launches."""
     launches = []
     for radius, count in [(0.1, 6), (0.3, 12)]:
@@ -226,7 +227,7 @@ def fits_from_lags():
         twin.fit(x, y)
         before = launched()
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(lagged, "MIN_WORK", 0)
+            patch.setattr(planning, "MIN_WORK", 0)
             patch.delattr(direct, "fold_rows")  # so that no other path can stand in
             model.fit(x, y)
         launches.append(launched() - before)
@@ -257,7 +258,8 @@ def single_call_is_refused():
 def no_block_waits():
     """Twice the blocks must make the host wait no more often."""
     sequences.DEVICE_ELEMENTS = 1 << 10
-    lagged.MIN_WORK = 0
+    planning.MIN_WORK = 0
+    planning._MIN_GAIN = 0
     by_lags = ESN(DiagonalReservoir(1, 60, spectral_radius=0.1, seed=0, dtype=torch.float64), 1)
     for model in [*networks(), by_lags, SequenceClassifier(diagonal(), 2, alpha=0.1)]:
         if getattr(model, "feedback", False):  # its free run is on a copy on the CPU
@@ -291,7 +293,7 @@ if __name__ == "__main__":
     warnings.simplefilter("error", diagres.DiagresWarning)
     checks = [fits_and_forecasts, pooled_models, layers, lightning_modules]
     checks += [analyses, conversions, estimators, many_sequences]
-    checks += [fits_from_lags, gram_matrices] if CAN_FIT else [single_call_is_refused]
+    checks += [fits_by_halving, gram_matrices] if CAN_FIT else [single_call_is_refused]
     for check in checks:
         with working():
             check()
