@@ -163,7 +163,7 @@ if __name__ == "__main__":
     torch.manual_seed(0)
     print(hardware(), "\n\n| Work | ms | Beside | ms | Ratio | Target |\n|---|--:|---|--:|---|---|")
     scans = (forward, small_call, gradients, denormals, step, start_up, reservoirpy)
-    models = (model_speed.linear_fit, model_speed.nonlinear_fit, model_speed.predict)
-    for section in (*scans, *models, model_speed.generate):
+    models = (model_speed.linear_fit, model_speed.smooth_fits, model_speed.nonlinear_fit)
+    for section in (*scans, *models, model_speed.predict, model_speed.generate):
         if section.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             section()

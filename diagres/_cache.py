@@ -67,9 +67,12 @@ class Cache(Generic[Value]):
 class Watch:
     """Tells whether a module is as it was: each attribute in its tree, and the given tensors."""
 
-    def __init__(self, module: nn.Module, sources: Iterable[Tensor | None]) -> None:
+    def __init__(
+        self, module: nn.Module, sources: Iterable[Tensor | None], ignored: nn.Module | None = None
+    ) -> None:
         self.tensors = [tensor for tensor in sources if tensor is not None]
-        tables = [table for part in module.modules() for table in (vars(part), *_TABLES(part))]
+        parts = [part for part in module.modules() if part is not ignored]
+        tables = [table for part in parts for table in (vars(part), *_TABLES(part))]
         self._snapshot = _Snapshot(self.tensors)
         # Equality is the faster test, but would take a new tensor for the old, or raise.
         self._tables = [table for table in tables if not _holds_tensors(table)]

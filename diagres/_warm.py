@@ -104,6 +104,8 @@ def _free_runs(dtype: torch.dtype) -> None:
     model.generate(x, 5)
     model.predict(x, lengths=[50, 20])
     model.step(x[0, 0])
+    _, state = model.fit_online(x[0, :-1], x[0, 1:], progress=False)
+    model.fit_online(x[0, :1], x[0, :1], state=state)
 
 
 PARTS: dict[str, Callable[[torch.dtype], None]] = {

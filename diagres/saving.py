@@ -17,6 +17,7 @@ from diagres._checks import REAL_DTYPES
 from diagres._files import write_atomically
 from diagres._modules import Device
 from diagres.forecasting import Forecaster
+from diagres.readouts.ridge import ONLINE_KEY
 from diagres.readouts.statistics import Factor, Moments, tensors_of
 
 FORMAT_VERSION = 1
@@ -68,7 +69,8 @@ def save(model: nn.Module, path: str | os.PathLike[str], *, statistics: bool | N
         model: a model, readout, reservoir or feature map made of diagres's own classes.
         path: the file, by convention ending in ``.safetensors``.
         statistics: also write the readout's O(F²) statistics, so that ``partial_fit`` can resume.
-            By default they are written only while they hold data that has not been solved.
+            By default they are written only while they hold data that has not been solved, and
+            after ``fit_online``.
 
     Examples:
         >>> save(diagres.DiagonalReservoir(1, 10), "reservoir.safetensors")
@@ -86,7 +88,10 @@ def save(model: nn.Module, path: str | os.PathLike[str], *, statistics: bool | N
         "statistics": {},
     }
     for name, module in model.named_modules():
-        if isinstance(module, readouts.Ridge) and (kept := module.statistics) is not None:
+        if isinstance(module, readouts.Ridge) and module._online is not None:
+            if statistics is False:
+                del state[f"{name}.{ONLINE_KEY}".lstrip(".")]
+        elif isinstance(module, readouts.Ridge) and (kept := module.statistics) is not None:
             if module._is_unsolved if statistics is None else statistics:
                 state |= {f"{name}/{key}": value for key, value in tensors_of(kept).items()}
                 content["statistics"][name] = [kept.count, module._precision, module._is_unsolved]

@@ -3,14 +3,17 @@
 import functools
 import warnings
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import scipy.linalg.blas
+import scipy.signal
 import torch
 
 import diagres
 from benchmarks.cpu import peers
 from benchmarks.timing import Work, compare, report, seconds
+from diagres._engine import halving
 
 STEPS = 100_000
 UNITS = 1000
@@ -18,7 +21,8 @@ WASHOUT = 400
 FREE_STEPS = 10_000
 FREE_RUN_UNITS = 500
 PEER_ALPHA = 1e-2
-EDGE_OF_MEMORY = 70  # a lag so long that recalling it tests the solver's accuracy
+SMOOTH_STEPS = 30_000
+ONE_STEP_ERROR = 0.01  # on Mackey-Glass, where repeating the last value errs by 0.05
 LEARNT_NRMSE = 0.8  # a model that has learnt the nonlinear task is below it; a linear one scores 1
 
 INPUTS = np.random.default_rng(0).standard_normal((STEPS, 1))
@@ -40,7 +44,7 @@ def _peer_seconds(name: str, work: Work) -> float:
     return min(seconds(work) for _ in range(runs))
 
 
-def _peer_fits(truth: torch.Tensor) -> dict[str, float]:
+def _peer_fits(series: np.ndarray, truth: torch.Tensor) -> dict[str, float]:
     import jax
 
     times = {}
@@ -48,35 +52,79 @@ def _peer_fits(truth: torch.Tensor) -> dict[str, float]:
         nodes = peers.reservoirpy_nodes(build("linear", UNITS, torch.float64).reservoir)
         for name, (node, ridge) in nodes.items():
             peer = node >> ridge(PEER_ALPHA)
-            fit = functools.partial(peer.fit, INPUTS, DELAYED, warmup=WASHOUT)
+            fit = functools.partial(peer.fit, series[:-1], series[1:], warmup=WASHOUT)
             times[name] = _peer_seconds(name, fit)
-            peers.check(f"{name}'s fit", peer.run(INPUTS[:2000])[WASHOUT:], truth)
+            peers.check(f"{name}'s fit", peer.run(series[:2000])[WASHOUT:], truth, ONE_STEP_ERROR)
     return times
 
 
 def linear_fit() -> None:
-    truth = torch.from_numpy(DELAYED[WASHOUT:2000])
-    theirs = _peer_fits(truth)
+    """Predict the next value of the Mackey-Glass series."""
+    series = diagres.data.mackey_glass(STEPS + 1).numpy()
+    truth = torch.from_numpy(series[WASHOUT + 1 : 2001])
+    theirs = _peer_fits(series, truth)
     for alpha in (1e-2, 1e-9, "auto"):
         model = build("linear", UNITS, torch.float64, alpha=alpha)
-        ours = compare({"": functools.partial(model.fit, INPUTS, DELAYED, WASHOUT)})[""]
-        _check_against_qr(alpha)
-        peers.check("our fit", model.predict(INPUTS[:2000])[WASHOUT:], truth)
+        ours = compare({"": functools.partial(model.fit, series[:-1], series[1:], WASHOUT)})[""]
+        _check_against_qr(series, alpha)
+        peers.check("our fit", model.predict(series[:2000])[WASHOUT:], truth, ONE_STEP_ERROR)
         for name, time in theirs.items():
             if alpha == "auto" or name == "ReservoirPy":
                 target = 100 if name == "ReservoirPy" else None
-                report(f"Linear fit, float64, alpha {alpha}", ours, name, time, target)
+                report(f"Linear fit, Mackey-Glass, alpha {alpha}", ours, name, time, target)
 
 
-def _check_against_qr(alpha: float | str) -> None:
-    """On a tenth of the data, with a target at the edge of the reservoir's memory."""
-    x = torch.from_numpy(INPUTS[:10_000])
-    y = x.roll(EDGE_OF_MEMORY, 0)
+def _check_against_qr(series: np.ndarray, alpha: float | str) -> None:
+    """On a tenth of the data, the error must be that of QR on the states."""
+    x = torch.from_numpy(series[:10_000])
+    y = torch.from_numpy(series[1:10_001])
     model = build("linear", UNITS, torch.float64, alpha=alpha).fit(x, y, WASHOUT)
     states = model.reservoir(x)[0][WASHOUT:]
     exact = diagres.Ridge(UNITS, 1, model.readout.selected_alpha or 0.0, "qr")
     exact.fit(states, y[WASHOUT:])
     peers.check("the fit without states", model.readout(states), exact(states), 1e-7)
+
+
+def smooth_fits() -> None:
+    """A linear fit on each smooth signal, beside one on white noise; then harder cases."""
+    lorenz = diagres.data.lorenz(SMOOTH_STEPS).numpy()
+    mackey_glass = diagres.data.mackey_glass(SMOOTH_STEPS).numpy()
+    low_pass = scipy.signal.butter(6, 0.05, output="sos")
+    signals = {
+        "white noise": INPUTS[:SMOOTH_STEPS],
+        "Mackey-Glass": mackey_glass,
+        "Lorenz": lorenz[:, :1],
+        "five sines": diagres.data.mso(SMOOTH_STEPS).numpy(),
+        "low-passed noise": scipy.signal.sosfilt(low_pass, INPUTS[:SMOOTH_STEPS], axis=0),
+    }
+    times = compare({name: _next_step_fit(series) for name, series in signals.items()})
+    for name in list(signals)[1:]:
+        report(f"Linear fit, {name}", times[name], "white noise", times["white noise"], 2, True)
+
+    for name, series, radius in [
+        ("three inputs", lorenz, 0.9),
+        ("radius 0.995", mackey_glass, 0.995),
+    ]:
+        fit = _next_step_fit(series, radius)
+        times = compare({"ours": fit, "states": _by_the_states(fit)}, rounds=3)
+        report(f"Linear fit, {name}", times["ours"], "QR on the states", times["states"], 3)
+
+
+def _next_step_fit(series: np.ndarray, radius: float = 0.9) -> Work:
+    width = series.shape[1]
+    reservoir = diagres.DiagonalReservoir(
+        width, UNITS, spectral_radius=radius, seed=0, dtype=torch.float64
+    )
+    model = diagres.ESN(reservoir, width)
+    return functools.partial(model.fit, series[:-1], series[1:], WASHOUT, progress=False)
+
+
+def _by_the_states(fit: Work) -> Work:
+    def work() -> None:
+        with mock.patch.object(halving, "plan", return_value=None):
+            fit()
+
+    return work
 
 
 def nonlinear_fit() -> None:

@@ -61,7 +61,7 @@ def find_model(wiring: Wiring, readout: Ridge, state: Tensor, inputs: Tensor) ->
 def find_free_run(wiring: Wiring, readout: Ridge, state: Tensor, inputs: Tensor) -> FreeRun | None:
     """The compiled loop, or NumPy's where "auto" does not compile; None if torch must step."""
     if (loop := find_model(wiring, readout, state, inputs)) is not None:
-        return functools.partial(_on_the_cpu, functools.partial(_loop().free_run, loop))
+        return functools.partial(_on_the_cpu, functools.partial(loop_module().free_run, loop))
     sources = _sources(wiring, readout)
     if sources is None or not _suits_a_loop(wiring, readout, state, inputs, sources):
         return None
@@ -112,13 +112,13 @@ def _sources(wiring: Wiring, readout: Ridge) -> tuple[Tensor | None, ...] | None
     if is_customised(readout, Ridge) or readout._modules:
         return None
     if features is None:
-        return *sources, *_tensors_of(readout)
+        return *sources, *tensors_of(readout)
     if is_customised(features, type(features)) or reservoir._buffers.get("basis") is not None:
         return None
-    return *sources, *_tensors_of(readout), *_tensors_of(features)
+    return *sources, *tensors_of(readout), *tensors_of(features)
 
 
-def _tensors_of(module: nn.Module) -> tuple[Tensor | None, ...]:
+def tensors_of(module: nn.Module) -> tuple[Tensor | None, ...]:
     """The weights are buffers, unless a user has put parameters in their place to train them."""
     return *module._parameters.values(), *module._buffers.values()
 
@@ -144,7 +144,7 @@ def repeat_step(
     if not watch.is_unchanged():
         _LAST_STEPS.pop(owner, None)  # it holds on to the parts that were replaced
         return None
-    return _loop().step(model, state, input_t)
+    return loop_module().step(model, state, input_t)
 
 
 def _kinds(state: Tensor, input_t: Tensor) -> tuple[object, ...]:
@@ -166,16 +166,16 @@ def _on_the_cpu(
 
 
 def step(model: "Loop", state: Tensor, input_t: Tensor) -> tuple[Tensor, Tensor]:
-    return _loop().step(model, state, input_t)
+    return loop_module().step(model, state, input_t)
 
 
 @functools.cache
-def _loop() -> ModuleType:
+def loop_module() -> ModuleType:
     return backends.load("cpu", _CPU).loop
 
 
 def _describe(wiring: Wiring, readout: Ridge) -> "Loop":
-    return _loop().Loop(_as_arrays(wiring, readout))
+    return loop_module().Loop(_as_arrays(wiring, readout))
 
 
 def _as_arrays(wiring: Wiring, readout: Ridge) -> uncompiled.Model:

@@ -54,7 +54,7 @@ def fit(
         held_out = _held_out(network, validation, washout, data.notes(), scaling, group)
         with wiring.job(data.inputs.total_steps):
             _learn(network, data, scaling, group, validation=held_out[1] if held_out else None)
-            _check_saturation(wiring, data)
+            check_saturation(wiring, data)
         if held_out:
             _check_feedback(network, *held_out, group)
         elif network.readout.search is not None:
@@ -98,7 +98,7 @@ def partial_fit(
         with wiring.job(data.inputs.total_steps, state):
             final = _learn(network, data, scaling, group, resume=True, solve=solve)
             if is_first:
-                _check_saturation(wiring, data)
+                check_saturation(wiring, data)
     return final[0] if data.inputs.is_single else final
 
 
@@ -213,7 +213,7 @@ def _held_out(
     return data, statistics
 
 
-def _check_saturation(wiring: Wiring, data: TrainingData) -> None:
+def check_saturation(wiring: Wiring, data: TrainingData) -> None:
     if data.count and wiring.linear_reservoir is None:
         inputs, targets = data.read(health.sample_block(data.inputs))
         drive = wiring.drive(inputs, targets.to(inputs.dtype))

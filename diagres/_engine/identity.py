@@ -21,10 +21,11 @@ def source_digest(parts: Iterable[Part]) -> str:
 
 
 def check_same_source(readout: Ridge, digest: str) -> None:
-    if readout.statistics is not None and readout._notes.source not in (None, digest):
+    has_seen_data = readout.statistics is not None or readout._online is not None
+    if has_seen_data and readout._notes.source not in (None, digest):
         raise ValueError(
             "the reservoir or the features have changed since the statistics were collected, so "
-            "partial_fit would mix two models; call fit, or readout.reset() to start afresh"
+            "going on would mix two models; call fit, or readout.reset() to start afresh"
         )
 
 

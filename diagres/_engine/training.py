@@ -95,8 +95,12 @@ def training_data(
     earlier: Notes | None = None,
     progress: bool = False,
     prefix: str = "",
+    fills_gaps: bool = False,
 ) -> TrainingData:
-    """Columns are matched to those of ``earlier`` data. ``prefix`` goes before names in errors."""
+    """Columns are matched to those of ``earlier`` data. ``prefix`` goes before names in errors.
+
+    ``fills_gaps`` is for a caller that has something to feed back in place of a missing target.
+    """
     check_can_fit(wiring.reservoir.device)
     earlier = earlier or Notes()
     x = wiring.input_sequences(prefix + "inputs", inputs, lengths, earlier.input_names)
@@ -112,10 +116,10 @@ def training_data(
         initial=starting_states(wiring.reservoir, (len(x), wiring.state_size), state),
         progress=progress,
     )
-    return checked(wiring, data)
+    return checked(wiring, data, fills_gaps=fills_gaps)
 
 
-def checked(wiring: Wiring, data: TrainingData) -> TrainingData:
+def checked(wiring: Wiring, data: TrainingData, *, fills_gaps: bool = False) -> TrainingData:
     """Survey everything once, so that bad values are found before the costly work."""
     surveys, last_gap = _survey(data)
     if (surveys[0].present < data.inputs.lengths.sum()).any():
@@ -123,7 +127,7 @@ def checked(wiring: Wiring, data: TrainingData) -> TrainingData:
     for part, described in zip((data.inputs, data.targets), surveys, strict=False):
         extremes = torch.stack([described.lowest, described.highest])[:, described.present > 0]
         _checks.finite(part.name, extremes, allow_nan=part is data.targets)
-    if last_gap >= 0 and wiring.uses_previous:
+    if last_gap >= 0 and wiring.uses_previous and not fills_gaps:
         raise ValueError("targets must have no NaN when they are fed back, got nan")
     return replace(data, last_gap=last_gap, surveys=tuple(surveys))
 

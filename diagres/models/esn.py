@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from diagres import _checks
 from diagres import features as feature_maps
-from diagres._engine import closed_loop, compiled, fit, predict
+from diagres._engine import closed_loop, compiled, fit, online, online_steps, predict
 from diagres._engine.fit import Validation
 from diagres._engine.network import Network
 from diagres._engine.scaling import Standardizer
@@ -177,6 +177,49 @@ class ESN(nn.Module):
             progress=progress,
             group=group,
         )
+
+    def fit_online(
+        self,
+        inputs: Data,
+        targets: Data,
+        *,
+        forgetting: float = 1.0,
+        state: Tensor | None = None,
+        washout: int = 0,
+        progress: bool = True,
+    ) -> tuple[Outputs, Tensor]:
+        """Predict each step's target and then learn it, by recursive least squares.
+
+        It adds to what was fitted so far, and leaves the model fitted. Pieces of any length, down
+        to one step, give what one call gives if the state is passed on.
+
+        Args:
+            inputs: one sequence, (time, input_size), or a 1-D series.
+            targets: aligned with the inputs. A step with a NaN is predicted but not learned.
+            forgetting: each step that is learned multiplies the weight of all earlier ones by
+                this, so the readout remembers about ``1 / (1 - forgetting)`` steps.
+            state: what the call for the last piece returned; zero by default.
+            washout: steps at the start that are predicted but not learned.
+            progress: show a bar if it takes more than a few seconds.
+
+        Returns:
+            The predictions, (time, output_size), each from earlier targets alone, and the state.
+        """
+        may_repeat = type(washout) is int and washout == 0
+        if may_repeat and (result := online_steps.repeat(self, inputs, targets, forgetting, state)):
+            return result
+        network = self._network
+        predictions, final = online.fit_online(
+            network,
+            inputs,
+            targets,
+            forgetting=forgetting,
+            state=state,
+            washout=washout,
+            progress=progress,
+        )
+        online_steps.remember(self, network, final)
+        return predictions, final
 
     def solve(
         self, validation: Validation | None = None, washout: int = 0, *, group: Group = None

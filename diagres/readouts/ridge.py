@@ -17,6 +17,7 @@ from diagres._precision import check_can_fit, float64_home, full_precision
 from diagres._types import Array, Settings
 from diagres._warnings import PrecisionWarning, warn
 from diagres.readouts import passes
+from diagres.readouts._online import Learner
 from diagres.readouts.distributed import Group, failing_together, gather_objects
 from diagres.readouts.functional import ridge_solve, samples
 from diagres.readouts.notes import Notes, warn_if_cancelling
@@ -26,6 +27,7 @@ from diagres.readouts.statistics import Factor, Statistics, moved
 from diagres_kernels.checks import expect
 
 _BLOCK_ELEMENTS = 1 << 22
+ONLINE_KEY = "_online"  # in a state_dict, from the first `ESN.fit_online` until the next fit
 
 Validation = tuple[Array, Array]
 
@@ -63,6 +65,7 @@ class Ridge(KeepsPrecision):
     # Defaults for pickles that were written before these existed.
     _notes = Notes()
     _is_unsolved = False
+    _online: Learner | None = None
 
     def __init__(
         self,
@@ -96,6 +99,7 @@ class Ridge(KeepsPrecision):
         self._precision = 0.0  # of the coarsest features in the statistics
         self._notes = Notes()
         self._is_unsolved = False
+        self._online = None
 
     def forward(self, features: Tensor) -> Tensor:
         """Map (..., in_features) to (..., out_features), in the features' dtype.
@@ -168,6 +172,7 @@ class Ridge(KeepsPrecision):
                 "the statistics hold data that is not in the weights; call solve first"
             )
         self.statistics = None
+        self._online = None
         return self
 
     def set_weights(self, weight: Tensor, bias: Tensor, alpha: float) -> None:
@@ -237,16 +242,8 @@ class Ridge(KeepsPrecision):
         """Describe a fit on features of ``dtype``; ``resume`` keeps the samples seen so far."""
         previous = self.statistics if resume else None
         with failing_together(group):
-            if (
-                resume
-                and previous is None
-                and (self.selected_alpha is not None or self._is_unsolved)
-            ):
-                raise ValueError(
-                    "partial_fit cannot continue a readout whose statistics were dropped or not "
-                    "saved; save with statistics=True, or "
-                    "start afresh with fit or readout.reset()"
-                )
+            if resume:
+                self._check_can_continue("partial_fit")
         precision = max(torch.finfo(dtype).eps, self._precision if previous else 0.0)
         return Problem(
             policy=self._policy(precision),
@@ -258,6 +255,18 @@ class Ridge(KeepsPrecision):
             penalty_basis=penalty_basis,
             group=group,
         )
+
+    def _check_can_continue(self, method: str) -> None:
+        if self._online is not None:
+            raise ValueError(
+                f"{method} cannot continue what fit_online has learned; go on with fit_online, or "
+                "start afresh with fit or readout.reset()"
+            )
+        if self.statistics is None and (self.selected_alpha is not None or self._is_unsolved):
+            raise ValueError(
+                f"{method} cannot continue a readout whose statistics were dropped or not saved; "
+                "save with statistics=True, or start afresh with fit or readout.reset()"
+            )
 
     def _policy(self, precision: float) -> Policy:
         return Policy(self.in_features, given_alphas(self.alpha), self.solver, precision)
@@ -291,9 +300,20 @@ class Ridge(KeepsPrecision):
             rounding = solution.coarsest_rounding
             self.search = None if solution.errors is None else (solution.alphas, solution.errors)
         self.statistics = outcome.statistics
+        self._online = None
         self._precision = outcome.precision
         self._is_unsolved = solution is None and outcome.statistics is not None
         self._notes = replace(notes, coarsest_rounding=rounding)
+
+    def _adopt_online(self, learner: Learner, solution: np.ndarray, notes: Notes) -> None:
+        """As `_adopt`. ``solution`` is the bias, and then the weight."""
+        bias, weight = torch.from_numpy(solution.copy()).tensor_split([1])
+        self._write(weight, bias[0], learner.alpha)
+        self.reset()
+        self.selected_alpha = learner.alpha
+        self.selected_solver = "qr"
+        self._online = learner
+        self._notes = notes
 
     def _write(self, weight: Tensor, bias: Tensor, alpha: float) -> None:
         expect("weight", weight, (self.in_features, self.out_features))
@@ -326,13 +346,20 @@ class Ridge(KeepsPrecision):
         self, destination: dict[str, Tensor], prefix: str, keep_vars: bool
     ) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._online is not None:
+            destination[prefix + ONLINE_KEY] = self._online.to_bytes()
         metadata = getattr(destination, "_metadata", {})
         metadata.setdefault(prefix[:-1], {})["notes"] = asdict(self._notes)
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Tensor], prefix: str, metadata: dict[str, Any], *args: Any
     ) -> None:
+        stored = state_dict.pop(prefix + ONLINE_KEY, None)
+        sizes = self.in_features, self.out_features
+        learner = None if stored is None else Learner.from_bytes(stored, *sizes)
         super()._load_from_state_dict(state_dict, prefix, metadata, *args)
+        if learner is not None:
+            self._online = learner
         if (weight := state_dict.get(prefix + "weight")) is not None:
             self._notes = Notes.from_dict(metadata.get("notes", {}))
             if self.selected_alpha is not None:

@@ -1,6 +1,6 @@
 """The Numba backend: SIMD across modes, threads across batch and time."""
 
-from diagres_kernels.cpu import cells, gram, loop, mixing
+from diagres_kernels.cpu import cells, gram, loop, mixing, rotations
 from diagres_kernels.cpu.counting import count_above
 from diagres_kernels.cpu.launch import (
     Scan,
@@ -32,6 +32,7 @@ __all__ = [
     "probe",
     "read_out",
     "release_memory",
+    "rotations",
     "scan",
     "scan_per_step",
     "step",

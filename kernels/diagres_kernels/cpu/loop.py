@@ -92,6 +92,22 @@ def step(loop: Loop, state: Tensor, input_t: Tensor) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(output[0, 0]), torch.from_numpy(after[0])
 
 
+def advance(loop: Loop, state: ndarray, input_t: ndarray) -> ndarray:
+    """Take one step of one series, in place; return the features that the readout saw."""
+    model = loop.model
+    dtype = model.direct.dtype
+    if (*input_t.shape, *state.shape) != model.sizes or not dtype == state.dtype == input_t.dtype:
+        raise ValueError(f"input_t and state must be {dtype} vectors of sizes {model.sizes}")
+    outputs, signals = model.direct.shape
+    width = model.readout.shape[1]
+    signal = np.zeros((1, signals), dtype)
+    features = np.empty((1, 1, width), dtype)
+    out = np.empty((1, 1, outputs), dtype)
+    given = input_t[None, None]
+    _run(ALONE, loop.fields, state[None], signal, signal[:0], given, None, out, features, (0, 1))
+    return state[:width] if model.features == STATES else features[0, 0]
+
+
 def _check_model(model: Model) -> torch.dtype:
     """Check that the arrays agree with each other; return the dtype that they share."""
     eigenvalues = torch.from_numpy(model.eigenvalues)
