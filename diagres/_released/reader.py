@@ -7,7 +7,15 @@ import numpy as np
 
 from diagres._released import Contents
 from diagres.data._reader import gaps
-from diagres.data._reader.cells import date_spelling, decimals, names, numbers, samples, spelling
+from diagres.data._reader.cells import (
+    across,
+    date_spelling,
+    decimals,
+    names,
+    numbers,
+    samples,
+    spelling,
+)
 from diagres.data._reader.cells.sheet import Sheet
 from diagres.data._reader.layout import body, footer, lines, table, text
 from diagres.data._reader.layout.headers import find_headers
@@ -47,6 +55,15 @@ def find_stack(
     return labels.find_stack(own, timed, series, chosen)
 
 
+def transposed(table: table.Table, wanted: Sequence[str | int]) -> table.Table:
+    if not table.headers:
+        return table
+    sheet = Sheet(table.cells, table.headers[0], table)
+    top = across.find_top(sheet)
+    has_rows = across.named_rows(sheet, top, wanted) is not None
+    return across.turned(sheet, top, wanted, None) if has_rows else table
+
+
 # Methods of `Sheet` that belong to a later stage.
 
 
@@ -81,7 +98,7 @@ MODULES: dict[str, Contents] = {
         "in_time": order.in_time,
     },
     "diagres.data.sources": _public(content, formats),
-    "diagres.data.tables": {"Sheet": Sheet, "transposed": table.transposed},
+    "diagres.data.tables": {"Sheet": Sheet, "transposed": transposed},
     "diagres.data.text": {"Table": table.Table, "decode": content.decode, "parse": text.parse},
     "diagres.data.timing": {
         "Timing": Timing,

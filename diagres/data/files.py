@@ -14,6 +14,7 @@ from diagres.data._reader.cells.names import Columns, as_list
 from diagres.data._reader.gaps import FILLS, Marker
 from diagres.data._reader.open.content import FilePath, read_content
 from diagres.data._reader.open.formats import is_npy
+from diagres.data._reader.series.repeats import REPEATS
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -35,6 +36,10 @@ def read_table(
     separator: str | None = None,
     decimal: str | None = None,
     header: bool | None = None,
+    yearfirst: bool | None = None,
+    across: bool | None = None,
+    repeats: str | None = None,
+    step: str | None = None,
 ) -> "DataFrame":
     """Read a file's observations, oldest first. Totals, footers and repeated headers are left out.
 
@@ -43,7 +48,7 @@ def read_table(
         columns: names, in any case, or positions from 0. By default all that hold values.
         time: the column or columns that give the time. By default they are found.
         series: the column or columns that tell stacked series apart, which by default are found;
-            or the label of the one series to read.
+            the label of the one series to read; or False if all rows belong to one.
         fill: None reports gaps. "interpolate" draws a line across them, "previous" repeats the
             last value, and "zero" writes 0; absent dates then become rows. Before a series' first
             value and after its last there are no gaps: those cells stay NaN.
@@ -54,6 +59,12 @@ def read_table(
         separator: one character; detected by default.
         decimal: "." or ","; detected by default.
         header: whether a line names the columns; detected by default.
+        yearfirst: whether 24-03-01 is in 2024. Needed only if an error asks for it.
+        across: whether each row is a series, with time across the top; detected by default.
+        repeats: "sum", "mean" or "last" combines the rows of a series that share a time. In a sum,
+            absent times are 0. None drops exact copies, and reports other repeats.
+        step: combines the rows of each "minute", "hour", "day", "week", "month", "quarter" or
+            "year", or of a length such as "15min", as ``repeats`` says.
 
     Returns:
         A float64 frame indexed by time, or by (series, time) if the file stacks several series.
@@ -66,14 +77,28 @@ def read_table(
         {2023: 10.0, 2024: 12.0}
     """
     pandas = _checks.import_extra("pandas", "data")
+    _checks.choice("repeats", repeats, (None, *REPEATS))
+    if step is not None and repeats is None:
+        raise ValueError("step needs repeats, which says whether to sum, average or keep the last")
+    when = pipeline.TimeRequest(time, series, dayfirst, yearfirst, repeats, step)
     request = _request(columns, missing, fill)
     with _naming_in_errors(path):
         content = read_content(path)
         if is_npy(path, content):
             array = pipeline.read_array(content, request)
             return pandas.DataFrame(array.values, columns=array.labels)
-        opened = pipeline.open_sheet(content, request, sheet, encoding, separator, decimal, header)
-        return pipeline.in_time_order(opened, request, time, series, dayfirst)
+        opened = pipeline.open_sheet(
+            content,
+            request,
+            sheet,
+            encoding,
+            separator,
+            decimal,
+            header,
+            across,
+            may_turn=time is None,
+        )
+        return pipeline.in_time_order(opened, request, when)
 
 
 def read_series(
@@ -87,6 +112,7 @@ def read_series(
     separator: str | None = None,
     decimal: str | None = None,
     header: bool | None = None,
+    across: bool | None = None,
 ) -> Tensor:
     """Read a file's numbers in file order, with a warning where `read_table` would differ.
 
@@ -103,6 +129,7 @@ def read_series(
         separator: one character; detected by default.
         decimal: "." or ","; detected by default.
         header: whether a line names the columns; detected by default.
+        across: whether each row is a series. By default it is only if ``columns`` names rows.
 
     Returns:
         A float64 tensor, (time, features).
@@ -123,6 +150,7 @@ def read_series(
         separator=separator,
         decimal=decimal,
         header=header,
+        across=across,
     )
     return values
 

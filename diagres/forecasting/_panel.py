@@ -144,7 +144,7 @@ def _warn_of_early_ends(
     for label, one in zip(labels, series, strict=True):
         times = np.arange(len(one.values)) if one.times is None else one.times
         if one.ends_early or (last is not None and calendar.stops_before(times, last)):
-            ends.append(f"{label} at {spelt_time(times[-1])}")
+            ends.append(f"{label} at {spelt_time(times[-1], one.zone)}")
     if ends:
         warn(DataWarning, f"some of {name} end early, and are forecast from there: {listed(ends)}")
 

@@ -23,7 +23,7 @@ from diagres.forecasting.forecaster import Forecaster
 from diagres.readouts.statistics import check_fits
 
 _READING_OPTIONS = ("fill", "missing", "sheet", "encoding", "separator", "decimal", "header")
-_TABLE_OPTIONS = ("time", "series", "dayfirst")
+_TABLE_OPTIONS = ("time", "series", "dayfirst", "yearfirst", "across", "repeats", "step")
 _READING_PACKAGES = {".xlsx": "openpyxl", ".parquet": "pyarrow"}
 _NOT_CSV = (".png", ".xlsx", ".xls", ".parquet", ".json", ".npy", ".gz", ".zip")
 
@@ -55,10 +55,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0)
     add("--time", action="append", help="a column that gives the time (default: detected)")
     add("--series", help="the column that tells stacked series apart, or the one series to read")
+    add("--no-series", dest="series", action="store_const", const=False, help="all rows are one")
+    add("--across", action=switch, help="each row is a series (default: detected)")
+    add("--repeats", choices=files.REPEATS, help="combine the rows that share a time")
+    add("--step", help="combine the rows of each hour, day, week, month, ... as --repeats says")
     add("--fill", choices=files.FILLS, help="fill gaps and absent dates instead of reporting them")
     add("--missing", action="append", help="a mark of a gap, such as -999; may be repeated")
     add("--sheet", help="of an xlsx file (default: the first)")
     add("--dayfirst", action=switch, help="01/02/2024 is in February (default: detected)")
+    add("--yearfirst", action=switch, help="24-03-01 is in 2024 (default: detected)")
     add("--encoding", help="such as cp1251 (default: detected)")
     add("--separator", help="one character (default: detected)")
     add("--decimal", help=". or , (default: detected)")
@@ -140,8 +145,10 @@ def _read(options: argparse.Namespace) -> tuple[Data, str]:
     else:
         reading |= {name: getattr(options, name) for name in _TABLE_OPTIONS}
         table = files.read_table(options.file, options.column, **reading)
+        if zone := table.attrs.get("zone"):  # so that the forecast states it too
+            table = table.tz_localize(zone, level=-1 if table.index.nlevels > 1 else None)
         data = table
-        labels = list(table.columns)
+        labels = ["forecast"] if table.columns.name else list(table.columns)  # named if turned
     if len(labels) > 1:
         raise ValueError(
             f"{options.file} has the columns {names.listed(labels)}; choose one with --column"

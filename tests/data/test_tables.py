@@ -143,7 +143,7 @@ def test_both_readers_agree(write, content, options, expected):
         ("v,w|1,1|2021_01,2", "v", "row 3"),
         ("date,v|01/02/2024,1|01/03/2024,2", "v", "dayfirst"),
         (
-            "date,v|2024-01-01,1|2024-01-02,2|2024-01-02,2",
+            "date,v|2024-01-01,1|2024-01-02,2|2024-01-02,3",
             "v",
             "rows 3 and 4 are both for 2024-01-02",
         ),

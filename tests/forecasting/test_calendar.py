@@ -1,5 +1,6 @@
 """The forecaster on real calendars: early ends, absent days, opening hours and time zones."""
 
+import argparse
 import datetime
 import pickle
 
@@ -9,6 +10,7 @@ import pandas as pd
 import pytest
 
 from diagres import DataWarning, Forecaster
+from diagres.forecasting import command
 
 DAYS = pd.date_range("2024-01-01", periods=12)
 
@@ -84,3 +86,31 @@ def test_each_series_keeps_its_own_zone():
     table = Forecaster(2).fit([pd.Series(1.0, index[:9]) for index in indices]).frame()
     for row, index in enumerate(indices):
         assert list(map(str, table.loc[row].index)) == list(map(str, index[9:]))
+
+
+def forecast_file(tmp_path, content, *arguments):
+    (tmp_path / "in.csv").write_text(content)
+    parser = argparse.ArgumentParser()
+    command.add_arguments(parser)
+    paths = [str(tmp_path / "in.csv"), "--output", str(tmp_path / "out.csv")]
+    command.run(parser.parse_args([*paths, "--horizon", "1", *arguments]))
+    return pd.read_csv(tmp_path / "out.csv")
+
+
+@pytest.mark.parametrize(("offset", "written"), [("+09:00", "+09:00"), ("Z", "+00:00")])
+def test_the_command_writes_the_offset(tmp_path, offset, written):
+    rows = "".join(f"2024-01-01T0{hour}:00{offset},1\n" for hour in range(4, 10))
+    assert forecast_file(tmp_path, f"at,v\n{rows}")["date"][0] == f"2024-01-01 10:00:00{written}"
+
+
+def test_the_command_forecasts_every_row_of_a_wide_table(tmp_path):
+    table = forecast_file(tmp_path, "sku,2024-01,2024-02,2024-03\nA,1,1,1\nB,5,5,5")
+    found = table[["series", "date", "forecast"]].to_numpy().tolist()
+    assert found == [["A", "2024-04-01", 1], ["B", "2024-04-01", 5]]
+
+
+def test_the_command_sums_a_list_of_sales(tmp_path):
+    rows = "".join(f"24-03-0{day},{item},2\n" for day in range(1, 7) for item in "aab")
+    options = ["--repeats", "sum", "--step", "day", "--no-series", "--yearfirst"]
+    table = forecast_file(tmp_path, f"date,item,v\n{rows}", *options)
+    assert table[["date", "v"]].to_numpy().tolist() == [["2024-03-07", 6]]

@@ -14,6 +14,10 @@ FILLS = ("interpolate", "previous", "zero")
 # What loggers and weather services write where they have no value.
 _USUAL_MARKERS = (-99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, 9999.9, 99999)
 _FAR = 0.5  # of the other values' range: any nearer, and a usual marker may be a real extreme
+# Any other value must be repeated, and lie many of the usual spaces between values from the rest.
+_FAR_SPACES = 20
+_FAR_SPACES_IF_NEGATIVE = 5  # in data that is otherwise never negative
+_LOWEST_POSITIVE_MARKER = 9  # 0, 1 and the like are repeated in all kinds of real data
 
 
 def finished(
@@ -35,36 +39,54 @@ def check_not_empty(values: np.ndarray) -> None:
 
 
 def apply_markers(values: np.ndarray, labels: list[str], missing: Sequence[Marker]) -> None:
-    """Make the named markers gaps, in place, and warn of a usual one that was not named."""
+    """Make the named markers gaps, in place, and warn of a likely one that was not named."""
     for marker in missing:
         is_word = isinstance(marker, str) and not spelling.NUMBERS["."].fullmatch(marker)
         if not is_word:  # words were blanked before the cells became numbers
             number = float(str(marker).replace(",", ""))
             values[values == number] = np.nan
-    _warn_of_usual_markers(values, labels)
+    _warn_of_markers(values, labels)
 
 
-def _warn_of_usual_markers(values: np.ndarray, labels: list[str]) -> None:
-    is_usual = np.isin(values, _USUAL_MARKERS)
-    if not is_usual.any():
-        return
-    for position in np.flatnonzero(is_usual.any(0)):
-        column = values[:, position]
-        is_marker = is_usual[:, position]
-        marker = column[is_marker][0]
-        others = column[~is_marker & ~np.isnan(column)]
-        if len(others) and _stands_apart(marker, others):
-            warn(
-                DataWarning,
-                f"column {labels[position]!r} holds {marker:g}, far from its other values; if that "
-                f"marks a gap, set missing to {marker:g}",
-            )
+def _warn_of_markers(values: np.ndarray, labels: list[str]) -> None:
+    """A marker is the lowest or the highest value of its column."""
+    columns_by_marker: dict[float, list[str]] = {}
+    for label, column in zip(labels, values.T, strict=True):
+        column = np.ascontiguousarray(column)
+        for extreme in (
+            reduce(column, initial=np.nan) for reduce in (np.fmin.reduce, np.fmax.reduce)
+        ):
+            if _may_mark(float(extreme), column) and _stands_apart(extreme, column):
+                columns_by_marker.setdefault(extreme, []).append(label)
+    for marker, columns in columns_by_marker.items():
+        warn(
+            DataWarning,
+            f"the columns {names.listed(columns)} hold {marker:.15g}, far from their other values; "
+            f"if that marks a gap, set missing to {marker:.15g}",
+        )
 
 
-def _stands_apart(marker: float, others: np.ndarray) -> bool:
-    """Far outside the other values, or the only negative one."""
+def _may_mark(value: float, column: np.ndarray) -> bool:
+    """A usual marker, or a repeated value that someone could have chosen as a code."""
+    if value in _USUAL_MARKERS:
+        return True
+    is_code = value == round(value, 2) and not 0 <= value < _LOWEST_POSITIVE_MARKER
+    return is_code and int(np.count_nonzero(column == value)) > 1
+
+
+def _stands_apart(marker: float, column: np.ndarray) -> bool:
+    others = column[~np.isin(column, [marker, *_USUAL_MARKERS]) & ~np.isnan(column)]
+    if not len(others):
+        return False
     distance = max(others.min() - marker, marker - others.max())
-    return bool(distance > _FAR * np.ptp(others) or marker < 0 <= others.min())
+    is_only_negative = marker < 0 <= others.min()
+    if marker in _USUAL_MARKERS:
+        return bool(is_only_negative or distance > _FAR * np.ptp(others))
+    if not is_only_negative and distance <= np.ptp(others):
+        return False
+    spaces = np.diff(np.unique(others))
+    least = _FAR_SPACES_IF_NEGATIVE if is_only_negative else _FAR_SPACES
+    return len(spaces) > 0 and distance > least * np.median(spaces)
 
 
 def fill_gaps(

@@ -56,7 +56,10 @@ _CLOCK = (
     r"(?: ?[ap]\.?m\.?)?"
     r"(?: ?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?))?"
 )
-DATE = re.compile(rf"(?P<day>{_DAY})(?:(?:t|,? +)(?P<clock>{_CLOCK}))?", re.IGNORECASE)
+DOTTED_CLOCK = re.compile(r"(?:[01]?\d|2[0-4])\.[0-5]\d\.[0-5]\d")  # alone, it may be a date
+DATE = re.compile(
+    rf"(?P<day>{_DAY})(?:(?:t|,? +)(?P<clock>{_CLOCK}|{DOTTED_CLOCK.pattern}))?", re.IGNORECASE
+)
 CLOCK = re.compile(_CLOCK, re.IGNORECASE)
 
 _MONTH_AND_NUMBER = re.compile(rf"{MONTH}[-./ ]*\d{{2,4}}", re.IGNORECASE)

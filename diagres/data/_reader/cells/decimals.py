@@ -5,6 +5,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
+from diagres._warnings import DataWarning, warn
 from diagres.data._reader.cells import spelling
 
 if TYPE_CHECKING:
@@ -28,11 +29,20 @@ class _Evidence:
     doubtful: dict[str, _Example] = field(default_factory=dict)
     suggests_thousands: bool = False
 
+    @property
+    def winner(self) -> str | None:
+        if not any(self.votes.values()):
+            return None
+        return "," if self.votes[","] > self.votes["."] else "."
+
     def add_column(self, column: "Series", separator: str) -> None:
-        has_small_integers = any(map(_is_small_integer, column.iloc[:_SAMPLE_CELLS]))
+        if column.dtype.kind == "f":  # which was read with a point, as its spelling left no doubt
+            self.votes["."] += int((column.iloc[:_SAMPLE_CELLS].to_numpy() % 1 > 0).sum())
+            return
+        has_small_integers = any(map(spelling.is_small_integer, column.iloc[:_SAMPLE_CELLS]))
         for row, cell in _telling_cells(column).items():
-            marks = spelling.decimal_marks(cell)
-            number = spelling.bare(cell)
+            number = spelling.bare(spelling.without_flag(cell))
+            marks = spelling.decimal_marks(number)
             if len(marks) == 1:
                 self.votes[marks[0]] += 1
             elif marks and (mark := _MARK.search(number)):
@@ -42,34 +52,50 @@ class _Evidence:
                     self.suggests_thousands = True
 
 
-def decimal_mark(table: "DataFrame", separator: str) -> str:
-    """The decimal mark of a DataFrame's cells. Raises if they read differently with each."""
+def decimal_mark(table: "DataFrame", separator: str, others: "DataFrame | None" = None) -> str:
+    """The decimal mark of a DataFrame's cells. Raises if they read differently with each.
+
+    Where neither they nor custom settle it, the ``others`` in their file may.
+    """
+    evidence = _gathered(table, separator)
+    mark = evidence.winner or _mark_by_custom(evidence, separator)
+    if mark is None and others is not None:
+        mark = _gathered(others, separator).winner
+    return mark or _doubtful_mark(evidence, separator)
+
+
+def _gathered(table: "DataFrame", separator: str) -> _Evidence:
     evidence = _Evidence()
     for _, column in table.items():
         evidence.add_column(column, separator)
         if sum(evidence.votes.values()) >= _SAMPLE_CELLS:
             break
-    if any(evidence.votes.values()):
-        return "," if evidence.votes[","] > evidence.votes["."] else "."
-    return _mark_by_custom(evidence, separator)
+    return evidence
 
 
-def _mark_by_custom(evidence: _Evidence, separator: str) -> str:
+def _mark_by_custom(evidence: _Evidence, separator: str) -> str | None:
     """No cell settles it, so go by what such files usually mean, if that is safe."""
     with_comma = evidence.doubtful.get(",")
-    with_point = evidence.doubtful.get(".")
-    if not with_comma and not evidence.suggests_thousands:
-        return "."
-    if with_comma and not with_point:
-        if separator == ";":  # which is chosen because the comma is taken
-            return ","
-        if _POINT_CURRENCY.search(with_comma.cell[:2]):  # $1,234 or -$1,234
-            return "."
-    example = with_comma or evidence.doubtful["."]
-    raise ValueError(
+    if not with_comma:
+        return None if evidence.suggests_thousands else "."
+    if "." in evidence.doubtful:
+        return None
+    if separator == ";":  # which is chosen because the comma is taken
+        return ","
+    return "." if _POINT_CURRENCY.search(with_comma.cell[:2]) else None  # $1,234 or -$1,234
+
+
+def _doubtful_mark(evidence: _Evidence, separator: str) -> str:
+    """Between commas a decimal comma is rare, as it needs quotation marks. Elsewhere, ask."""
+    example = evidence.doubtful.get(",") or evidence.doubtful["."]
+    doubt = (
         f"row {example.row}: {example.cell!r} is ambiguous, as the mark may be a decimal or a "
         "thousands separator; set decimal to '.' or ','"
     )
+    if separator != "," or "." in evidence.doubtful:
+        raise ValueError(doubt)
+    warn(DataWarning, f"{doubt}. It is read as thousands")
+    return "."
 
 
 def _telling_cells(column: "Series") -> "Series":
@@ -78,8 +104,3 @@ def _telling_cells(column: "Series") -> "Series":
     if _MARK.search("".join(first_cells)) or not _MARK.search("".join(column.to_numpy(object))):
         return first_cells
     return column[column.str.contains(_MARK.pattern)].iloc[:_SAMPLE_CELLS]
-
-
-def _is_small_integer(cell: str) -> bool:
-    """Too small to have a thousands separator."""
-    return re.fullmatch(r"[-+]?\d{1,3}", spelling.bare(cell)) is not None

@@ -10,8 +10,24 @@ YEARS = {"year", "yr", "jahr", "année", "annee", "año", "ano", "anno", "jaar",
 CALENDAR = {"quarter", "month", "week", "day", "hour", "minute", "second"}
 DATES = {"date", "ds", "datetime", "timestamp", "period", "datum", "fecha", "time period"}
 TIMES = {"t", "time", "step", "zeit", "temps", "tiempo", "epoch"}
+TIME_NAMES = DATES | TIMES | CALENDAR | YEARS
 COUNTERS = {"", "index", "idx", "id", "no", "row", "sample", "unnamed: 0"}
 SERIES = {"unique id", "series", "series id", "item id", "ticker", "symbol"}
+# Short and foreign names of the parts of a time. Many name other things too, such as mm and min.
+PARTS = {
+    spelling: part
+    for part, spellings in {
+        "year": " ".join(YEARS) + " yyyy yy",
+        "quarter": "quarter qtr quartal trimestre",
+        "month": "month mm mo mon mth mnth monat mois mes mese mês maand",
+        "week": "week wk ww woche kw semaine semana",
+        "day": "day dd dy doy tag jour dia día giorno dag",
+        "hour": "hour hours hr hh hhmm time stunde uhrzeit heure hora ora uur",
+        "minute": "minute min mi mn",
+        "second": "second sec ss",
+    }.items()
+    for spelling in spellings.split()
+}
 
 KEY_COLUMNS = 30  # times and labels stand on the left, so a wide table is searched no further
 _LISTED_NAMES = 12  # in a message: about one line

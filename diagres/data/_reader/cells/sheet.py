@@ -69,13 +69,24 @@ class Sheet:
         marker_words = [marker for marker in self.missing if isinstance(marker, str)]
         if marker_words:
             frame = frame.mask(frame.isin(marker_words), "")
-        decimal = decimal or self.table.decimal or decimal_mark(frame, self.table.separator)
+        table = self.table
+        decimal = decimal or table.decimal or decimal_mark(frame, table.separator, self.frame)
         values = np.empty((len(frame), len(chosen)))
+        flagged = set(table.remarked)
         for position, column in enumerate(chosen):
             numbers = to_numbers(frame[column], decimal)
+            if numbers.is_bad.any() and frame[column].dtype.kind != "f":
+                flagged.update(frame.index[numbers.is_bad])
+                numbers = to_numbers(frame[column].map(spelling.without_flag), decimal)
             if numbers.is_bad.any():
                 raise self._bad_cell(column, numbers, decimal)
             values[:, position] = numbers.values
+        if flagged:
+            warn(
+                DataWarning,
+                f"the rows {names.listed(sorted(flagged))} have flags or remarks beside their "
+                "values, which are left out; such values may be estimated or provisional",
+            )
         return values
 
     def _bad_cell(self, column: int, numbers: Numbers, decimal: str) -> ValueError:
@@ -99,7 +110,7 @@ class Sheet:
             return False
         if any(map(spelling.is_number, sample)):
             return True
-        distinct = [cell for cell in set(cells) if not spelling.is_gap(cell)]
+        distinct = [cell for cell in cells.unique() if not spelling.is_gap(cell)]
         if _holds_quantities(cells, distinct):
             return True  # so that its bad cells are reported, and it is not dropped in silence
         if all(map(spelling.is_formula_error, distinct)):  # someone meant it to hold numbers

@@ -19,6 +19,13 @@ _UNIT_SYMBOLS = (
     r"|NOK|DKK|PLN|CZK|HUF|RUB|TRY|ZAR|KRW|SGD|HKD"
 )
 _UNIT = re.compile(rf"{GROUPING_SPACE}?({_UNIT_SYMBOLS}){GROUPING_SPACE}?")
+# What statistics offices put after a value that is estimated, provisional or revised. A letter that
+# could be a unit or a magnitude, such as k, m or b, counts only in brackets.
+_FLAG = re.compile(
+    r"(?<=[\d%)]) ?(?:[*#†‡]+|[epr]{1,2}|[(\[][a-z]{1,2}[)\]]"
+    r"|\(?(?:est|prov|prel|rev)[a-z]*\.?\)?)$",
+    re.IGNORECASE,
+)
 _CACHED_CELLS = 4096  # the layout is found by trying the same sample of cells in several ways
 
 
@@ -45,6 +52,10 @@ def bare(cell: str) -> str:
     return f"-{cell[1:-1]}" if is_in_brackets else cell
 
 
+def without_flag(cell: str) -> str:
+    return _FLAG.sub("", cell)
+
+
 def unit(cell: str) -> str:
     """The currency or the percent sign in a cell, or ""."""
     found = _UNIT.search(cell)
@@ -59,6 +70,11 @@ def decimal_marks(cell: str) -> list[str]:
 
 def is_number(cell: str) -> bool:
     return bool(decimal_marks(cell))
+
+
+def is_small_integer(cell: str) -> bool:
+    """Too small to have a thousands separator."""
+    return re.fullmatch(r"[-+]?\d{1,3}", bare(cell)) is not None
 
 
 def is_gap(cell: str) -> bool:

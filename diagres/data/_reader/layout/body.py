@@ -17,7 +17,7 @@ from diagres.data._reader.layout import lines
 from diagres.data._reader.layout.lines import ONE_COLUMN, WHITESPACE
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    from pandas import DataFrame, Series
 
 _PLAIN_NUMBER = re.compile(r"[-+]?(?:0|[1-9]\d*|\d*\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 _STAND_IN_SEPARATOR = "\1"  # the engines need one byte, and text holds no such character
@@ -46,6 +46,16 @@ def plain_columns(sample: list[list[str]], separator: str, width: int) -> list[i
     if needs_comma or not needs_point:
         return []
     return [column for column in range(width) if _is_plain(rows, column)]
+
+
+def may_hold_thousands(column: "Series", sample: list[list[str]]) -> bool:
+    """Whether floats hide a doubt that their spelling would show, as with 987 and 1.230."""
+    values = column.to_numpy()
+    if values.dtype.kind != "f" or not (values > np.floor(values)).any():
+        return False
+    cells = [row[column.name] for row in sample if column.name < len(row)]
+    is_settled = any(spelling.decimal_marks(cell) == ["."] for cell in cells)
+    return not is_settled and any(map(spelling.is_small_integer, cells))
 
 
 def _is_plain(rows: list[list[str]], column: int) -> bool:

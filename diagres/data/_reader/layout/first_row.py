@@ -1,5 +1,6 @@
 """Find where a table's data starts, below its titles and its header."""
 
+import itertools
 import re
 
 from diagres.data._reader.cells import date_spelling, spelling
@@ -8,6 +9,7 @@ from diagres.data._reader.layout.table import is_year
 
 _TITLE_ROWS = 12  # how far below a title its header is looked for
 _MIN_HEADER_YEARS = 3  # two values in a row can be consecutive years by chance
+_YEAR_STEPS = (1, 5, 10)
 
 
 def first_data_row(rows: list[Row], width: int, header: bool | None) -> int:
@@ -64,10 +66,11 @@ def _is_blank_units_row(rows: list[list[str]], index: int) -> bool:
 
 
 def _is_header_of_codes(rows: list[list[str]], index: int) -> bool:
-    """Whether a row's only values are the likes of GEN01, and stand above numbers, not dates."""
+    """Whether a row's only values are dates or the likes of GEN01, and stand above numbers."""
     row = rows[index]
     codes = [column for column, cell in enumerate(row) if spelling.is_value(cell)]
-    if not codes or not all(date_spelling.is_month_code(row[column]) for column in codes):
+    is_code = date_spelling.is_date if len(codes) > 1 else date_spelling.is_month_code
+    if not codes or not all(is_code(row[column]) for column in codes):
         return False
     below = rows[index + 1 : index + _TITLE_ROWS]
     has_numbers = any(spelling.is_number(cell) for other in below for cell in other)
@@ -129,4 +132,6 @@ def _lists_years(row: list[str]) -> bool:
     years = [int(cell) for cell in row if is_year(cell)]
     if len(years) < _MIN_HEADER_YEARS:
         return False
-    return years == list(range(years[0], years[-1] + 1)) and spelling.is_name(row[0])
+    steps = {later - earlier for earlier, later in itertools.pairwise(years)}
+    is_even = len(steps) == 1 and abs(steps.pop()) in _YEAR_STEPS
+    return is_even and not spelling.is_value(row[0])

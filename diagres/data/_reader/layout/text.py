@@ -3,6 +3,7 @@
 import re
 from typing import TYPE_CHECKING, NamedTuple
 
+from diagres.data._reader.cells import samples, spelling
 from diagres.data._reader.layout import body, footer, lines
 from diagres.data._reader.layout.first_row import first_data_row
 from diagres.data._reader.layout.headers import find_headers
@@ -42,10 +43,12 @@ def parse(text: str, separator: str | None, decimal: str | None, header: bool | 
         float_columns = body.plain_columns(layout.sample, layout.separator, layout.width)
     widest = max(layout.width, *map(len, layout.sample))
     frame = body.read(text, layout.first_line, layout.separator, widest, float_columns)
+    trusted = [c for c in float_columns if not body.may_hold_thousands(frame[c], layout.sample)]
+    if trusted != float_columns:
+        frame = body.read(text, layout.first_line, layout.separator, widest, trusted)
     frame = footer.observations(frame, layout.above, layout.width)
-    _check_no_extra_cells(frame, layout.width)
-    fixed_decimal = "." if float_columns else None
-    return Table(frame.iloc[:, : layout.width], layout.headers, layout.separator, fixed_decimal)
+    remarked = _rows_with_remarks(frame, layout.width)
+    return Table(frame.iloc[:, : layout.width], layout.headers, layout.separator, None, remarked)
 
 
 def _head(text: str, comments: list[Line]) -> str:
@@ -59,7 +62,7 @@ def _find_layout(
 ) -> Layout:
     filled_lines, separator = _lines_and_separator(head, separator, decimal)
     rows = _split_rows(filled_lines[:_LAYOUT_ROWS], separator)
-    width = lines.usual_width([row.cells for row in rows if lines.holds_value(row.cells)])
+    width = _width([row.cells for row in rows])
     start = first_data_row(rows, width, header)
     first_line = rows[start].number
     sample = [row.cells for row in rows[start:]]
@@ -79,6 +82,28 @@ def _find_layout(
         width = max(width, len(headers[0]))
     headers = [lines.padded(row, width) for row in headers]
     return Layout(separator, width, first_line, [row.cells for row in above], headers, sample)
+
+
+def _width(rows: list[list[str]]) -> int:
+    """The usual number of cells in a row of data, less remarks that the header does not name."""
+    data = [row for row in rows if lines.holds_value(row)]
+    width = lines.usual_width(data)
+    named = {len(row) for row in rows if not lines.holds_value(row)}
+    usual = [row for row in data if len(row) == width]
+    for shorter in sorted(named & set(map(len, data))):
+        if (
+            1 < shorter < width
+            and width not in named
+            and all(_is_remark(r, shorter) for r in usual)
+        ):
+            return shorter
+    return width
+
+
+def _is_remark(row: list[str], width: int) -> bool:
+    """Whether the cells past the width are words that follow a number, so that none has moved."""
+    last = spelling.without_flag(row[width - 1])
+    return not spelling.is_name(last) and spelling.is_name(next(filter(None, row[width:]), ""))
 
 
 def _lines_and_separator(
@@ -110,8 +135,16 @@ def _split_title(line: Line, separator: str, width: int) -> Row:
     return Row(line.number, lines.split(line.text, separator))
 
 
-def _check_no_extra_cells(frame: "DataFrame", width: int) -> None:
+def _rows_with_remarks(frame: "DataFrame", width: int) -> list[int]:
+    """Any other cell past the width shows that a row is damaged."""
     too_wide = frame[body.is_filled(frame.iloc[:, width:])]
-    if len(too_wide):
-        count = max(position for position, cell in enumerate(too_wide.iloc[0], 1) if cell != "")
-        raise ValueError(f"row {too_wide.index[0]} has {count} cells where the others have {width}")
+    if too_wide.empty:
+        return []
+    ends_in_words = not any(
+        map(spelling.is_value, samples.sample(frame[width - 1].drop(too_wide.index)))
+    )
+    for number, *row in too_wide.apply(samples.spelt).itertuples():
+        if ends_in_words or not _is_remark(row, width):
+            count = max(position for position, cell in enumerate(row, 1) if cell != "")
+            raise ValueError(f"row {number} has {count} cells where the others have {width}")
+    return list(too_wide.index)

@@ -25,6 +25,7 @@ _SPARE_STEPS = 10  # on top of those, so that a short series may have one long g
 # A timetable can be drawn around almost any times, so a sparse one must be kept well.
 _SPARSEST_TIMETABLE = 100  # steps for each interval: two hours a week are still found
 _MAX_ABSENT_SHARE = 0.5  # of the intervals
+_TIMES_FOR_EACH_ABSENT = 10  # with more absent than one in ten, a grid is no evidence of a reading
 
 _MEAN_MONTH_DAYS = 30.44
 _MONTH_JITTER_DAYS = 6  # months differ in length, and their last working day moves with weekends
@@ -127,6 +128,17 @@ def find_step(series: Sequence[ndarray]) -> Step | None:
 def count_absent(step: Step, series: Sequence[ndarray]) -> int:
     """How many points of the grid have no time, between each series' first and last."""
     return sum(int(step.ticks(times)[-1]) + 1 - len(times) for times in series)
+
+
+def is_ordered(times: ndarray) -> bool:
+    """Whether any times only rise or only fall, which is quicker to see than that all differ."""
+    return bool((times[1:] > times[:-1]).all() or (times[1:] < times[:-1]).all())
+
+
+def is_regular(times: ndarray) -> bool:
+    """Whether they lie on a grid, with few absent."""
+    step = find_step([times])
+    return step is not None and count_absent(step, [times]) <= len(times) // _TIMES_FOR_EACH_ABSENT
 
 
 def stops_before(times: ndarray, last: ndarray) -> bool:

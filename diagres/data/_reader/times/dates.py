@@ -1,4 +1,4 @@
-"""Turn spelt dates into times. The order of day and month is settled for a whole column."""
+"""Turn spelt dates into times. The order of day, month and year is settled for a whole column."""
 
 import contextlib
 import datetime
@@ -10,7 +10,7 @@ import numpy as np
 
 from diagres import _checks
 from diagres.data._reader.cells.date_spelling import DATE, MONTH, WEEKDAY, month_number
-from diagres.data._reader.times import calendar
+from diagres.data._reader.times import calendar, zones
 
 if TYPE_CHECKING:
     from pandas import Index
@@ -20,16 +20,20 @@ _CLOCK_PARTS = re.compile(
     r"(?P<digits>[\d:.,]+) ?(?P<half>[ap])?[^-+]*"
     r"(?:(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?"
 )
+_SHORT_FIRST_YEAR = re.compile(r"(?:\d\d\D+\d\d?\D+\d\d?\.?)?")
+_OFFSET = re.compile(r":\d\d.*(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?)$", re.IGNORECASE)
 _LEADING_WEEKDAY = re.compile(f"^{WEEKDAY}")
 _MONTH_NAME = re.compile(MONTH)
 _MONTH_AND_TWO_DIGITS = re.compile(rf"({MONTH})[-./ ]*\d\d")
 
 _YEARS_AHEAD = 10  # a file may hold plans, but a two-digit year beyond these is of the last century
-_DATES_FOR_EACH_ABSENT = 10  # with more absent than one in ten, a grid is no evidence of an order
+_MONTHS_A_YEAR = 12
+_DAYS_A_MONTH = 31
+_ZONE_SAMPLE_CELLS = 200  # spread over the file, so that they meet both winter and summer
 
 
 class AmbiguousDatesError(ValueError):
-    """Day and month could be either way round."""
+    """Day, month and year could be in more than one order."""
 
 
 class _Day(NamedTuple):
@@ -43,7 +47,9 @@ class _Clock(NamedTuple):
     offset: float  # from UTC, in seconds
 
 
-def parse(cells: Sequence[str], dayfirst: bool | None = None) -> np.ndarray | None:
+def parse(
+    cells: Sequence[str], dayfirst: bool | None = None, yearfirst: bool | None = None
+) -> np.ndarray | None:
     """Return ``datetime64[us]``, with NaT for what is no date; None if the cells have no years.
 
     Times with an offset go to UTC, unless all are midnights.
@@ -59,7 +65,7 @@ def parse(cells: Sequence[str], dayfirst: bool | None = None) -> np.ndarray | No
     spelt_clocks = [(match and match["clock"]) or "0:00" for match in matches]
     day_codes, distinct_days = pandas.factorize(np.array(spelt_days, object))
     clock_codes, distinct_clocks = pandas.factorize(np.array(spelt_clocks, object))
-    days = _parse_days(distinct_days, dayfirst)
+    days = _parse_days(distinct_days, dayfirst, yearfirst)
     if days is None:
         return None
     return days[day_codes] + _parse_clocks(distinct_clocks)[clock_codes]
@@ -71,7 +77,22 @@ def as_index(labels: "Index") -> "Index | None":
     if not cells or not all(map(DATE.fullmatch, cells)):
         return None
     times = parse(cells)
-    return None if times is None else _checks.import_extra("pandas", "data").Index(times)
+    return None if times is None else zones.as_index(times, find_zone(cells, times))
+
+
+def find_zone(cells: Sequence[str], times: np.ndarray) -> str | None:
+    """The zone of the cells that `parse` gave these times for, if they state their offsets."""
+    rows = np.flatnonzero(~np.isnat(times))
+    if not len(rows):
+        return None
+    rows = np.append(rows[:: len(rows) // _ZONE_SAMPLE_CELLS + 1], rows[times[rows].argmax()])
+    if not _OFFSET.search(cells[int(rows[-1])]):
+        return None
+    matches = [DATE.fullmatch(cells[row]) for row in rows.tolist()]
+    clocks = [_parse_clock(((match and match["clock"]) or "0:00").lower()) for match in matches]
+    seconds, offsets = np.array(clocks).T
+    are_days = not seconds.any() and (times[rows] == times[rows].astype("M8[D]")).all()
+    return None if are_days else zones.with_offsets(times[rows], offsets)
 
 
 def _parse_iso(cells: Sequence[str]) -> np.ndarray | None:
@@ -96,7 +117,8 @@ def _parse_clocks(texts: Sequence[str]) -> np.ndarray:
 def _parse_clock(text: str) -> _Clock:
     parts = _CLOCK_PARTS.match(text)
     assert parts is not None
-    hours, minutes, *seconds = map(float, parts["digits"].replace(",", ".").split(":"))
+    digits = parts["digits"].replace(",", ".")
+    hours, minutes, *seconds = map(float, digits.split(":" if ":" in digits else "."))
     if parts["half"]:
         hours = hours % 12 + (12 if parts["half"] == "p" else 0)
     offset = 3600 * int(parts["hours"] or 0) + 60 * int(parts["minutes"] or 0)
@@ -105,14 +127,27 @@ def _parse_clock(text: str) -> _Clock:
     return _Clock(3600 * hours + 60 * minutes + sum(seconds), offset)
 
 
-def _parse_days(spelt: Sequence[str], dayfirst: bool | None) -> np.ndarray | None:
+def _parse_days(
+    spelt: Sequence[str], dayfirst: bool | None, yearfirst: bool | None
+) -> np.ndarray | None:
     """Distinct days, among which "" stands for the cells that are no dates."""
     texts = [_LEADING_WEEKDAY.sub("", text.lower()) for text in spelt]
     if _lack_years([text for text in texts if text]):
         return None
-    if dayfirst is None:
-        return _read_in_likelier_order(texts)
-    return _read_days(texts, dayfirst)
+    may_start_with_year = all(map(_SHORT_FIRST_YEAR.fullmatch, texts))
+    if yearfirst and may_start_with_year:
+        return _read_days(texts, "ymd")
+
+    orders = ["dmy", "mdy"] if dayfirst is None else ["dmy" if dayfirst else "mdy"]
+    readings = {order: _read_days(texts, order) for order in orders}
+    fewest = min(map(_failures, readings.values()))
+    readings = {order: days for order, days in readings.items() if _failures(days) == fewest}
+    if yearfirst is None and may_start_with_year:
+        year_first = _read_days(texts, "ymd")
+        is_open = _failures(year_first) < fewest or dayfirst is None
+        if is_open and _year_comes_first(texts, year_first, list(readings.values())):
+            return year_first
+    return _with_likelier_day(texts, readings)
 
 
 def _lack_years(texts: list[str]) -> bool:
@@ -126,21 +161,43 @@ def _lack_years(texts: list[str]) -> bool:
     return len(months) < min(12, len(texts) / 2)
 
 
-def _read_in_likelier_order(texts: list[str]) -> np.ndarray:
-    day_first = _read_days(texts, dayfirst=True)
-    month_first = _read_days(texts, dayfirst=False)
-    day_first_failures = np.isnat(day_first).sum()
-    month_first_failures = np.isnat(month_first).sum()
-    if day_first_failures != month_first_failures:
-        return day_first if day_first_failures < month_first_failures else month_first
-    is_dotted = any(re.match(r"\d+\. ?\d+\.", text) for text in texts)  # always day first
+def _year_comes_first(texts: list[str], year_first: np.ndarray, others: list[np.ndarray]) -> bool:
+    """Weigh 24-03-01 as a day of 2024. A wrong order spreads the days of a month over years."""
+    year_last = max(others, key=_is_regular)
+    lead = _failures(year_last) - _failures(year_first)
+    if lead < 0 or year_first.tolist() == year_last.tolist():
+        return False
+    if _failures(year_last) > len(texts) / 2:
+        return lead > 0
+    is_tighter = all(np.ptp(_distinct(year_first)) < np.ptp(_distinct(days)) for days in others)
+    is_plausible = is_tighter or _bound_months(year_first)
+    if lead > 0:  # or else a date is simply wrong, as 31/02/24 is
+        return is_plausible
+    if _is_regular(year_last) and (_bound_months(year_last) or not _is_regular(year_first)):
+        return False
+    enough = _DAYS_A_MONTH if _is_regular(year_last) else _MONTHS_A_YEAR  # to rule out chance
+    if _is_regular(year_first) and len(texts) > enough:
+        return is_plausible
+    if is_plausible:
+        raise AmbiguousDatesError(
+            f"{next(filter(None, texts))!r} is ambiguous, as the year may come first or last; set "
+            "yearfirst (--yearfirst or --no-yearfirst)"
+        )
+    return False
+
+
+def _with_likelier_day(texts: list[str], readings: dict[str, np.ndarray]) -> np.ndarray:
+    if len(readings) == 1:
+        return next(iter(readings.values()))
+    day_first, month_first = readings["dmy"], readings["mdy"]
+    is_dotted = any(re.match(r"\d+\. ?\d+\.", text) for text in texts)  # never month first
     if is_dotted or day_first.tolist() == month_first.tolist():
         return day_first
 
     # The first of each month over several years is not twelve days of each January.
     # Within one year, though, it could be either.
     regular = [days for days in (day_first, month_first) if _is_regular(days)]
-    if len(regular) == 1 and len(texts) > 12:
+    if len(regular) == 1 and len(texts) > _MONTHS_A_YEAR:
         return regular[0]
     differs = (day_first != month_first) & ~np.isnat(day_first)
     raise AmbiguousDatesError(
@@ -149,16 +206,26 @@ def _read_in_likelier_order(texts: list[str]) -> np.ndarray:
     )
 
 
+def _failures(days: np.ndarray) -> int:
+    return int(np.isnat(days).sum())
+
+
+def _distinct(days: np.ndarray) -> np.ndarray:
+    return np.unique(days[~np.isnat(days)]).astype("M8[D]")
+
+
 def _is_regular(days: np.ndarray) -> bool:
-    ordered = np.unique(days[~np.isnat(days)])
-    step = calendar.find_step([ordered])
-    if step is None:
-        return False
-    return calendar.count_absent(step, [ordered]) <= len(days) // _DATES_FOR_EACH_ABSENT
+    return calendar.is_regular(_distinct(days).astype("M8[us]"))
 
 
-def _read_days(texts: list[str], dayfirst: bool) -> np.ndarray:
-    days = [_split_day(text, dayfirst) for text in texts]
+def _bound_months(days: np.ndarray) -> bool:
+    """Whether all start a month or all end one, as the dates of monthly and yearly figures do."""
+    dates = _distinct(days)
+    return any((day == day.astype("M8[M]")).all() for day in (dates, dates + 1))
+
+
+def _read_days(texts: list[str], order: str) -> np.ndarray:
+    days = [_split_day(text, order) for text in texts]
     full_years = _full_years({day.year for day in days if day and day.year < 100})
     dates = [_as_date(day, full_years) if day else None for day in days]
     return np.array(dates, "M8[D]").astype("M8[us]")
@@ -185,7 +252,7 @@ def _full_years(short_years: set[int]) -> dict[int, int]:
     return {year: last_in_full - (last - year) % 100 for year in short_years}
 
 
-def _split_day(text: str, dayfirst: bool) -> _Day | None:
+def _split_day(text: str, order: str) -> _Day | None:
     """The parts of a date, which need not exist in the calendar."""
     digits = re.findall(r"\d+", text)
     if not digits:
@@ -194,10 +261,8 @@ def _split_day(text: str, dayfirst: bool) -> _Day | None:
     is_year_first = len(digits[0]) == 4
     month_name = _MONTH_NAME.search(text)
     if len(numbers) == 3 and not month_name:
-        first, second, third = numbers
-        if is_year_first or first > 31:
-            return _Day(first, second, third)
-        return _Day(third, second, first) if dayfirst else _Day(third, first, second)
+        order = "ymd" if is_year_first else order
+        return _Day(*(numbers[order.index(letter)] for letter in "ymd"))
 
     year = numbers.pop(0 if is_year_first else -1)
     if month_name:

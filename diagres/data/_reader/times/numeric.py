@@ -64,8 +64,33 @@ def as_times(numbers: np.ndarray, kind: str, is_time: bool, has_header: bool) ->
         return times
     if is_time:
         return numbers
+    if kind == "period":  # which may as well be that of a wave
+        is_whole = are_whole_within(numbers, -np.inf, np.inf)
+        return numbers if advances(numbers) or (is_whole and _orders_rows(numbers, "t")) else None
     looks_like_time = _orders_rows(numbers, kind) if has_header else _are_years(numbers)
     return numbers if looks_like_time else None
+
+
+def as_clock(numbers: np.ndarray) -> np.ndarray | None:
+    """Hours since midnight, from 9, 9.5, 9.30 or 930. None if they are no times of day."""
+    if are_whole_within(numbers, 0, 24):
+        return numbers
+    if are_within(numbers, 0, 24):
+        hundredths = (100 * numbers).round(6)
+        has_minutes = not (hundredths % 100 >= 60).any() and (hundredths % 50 > 0).any()
+        if not has_minutes:
+            return numbers
+        numbers = hundredths
+    hours, minutes = np.divmod(numbers, 100)
+    is_clock = are_whole_within(numbers, 0, 2400) and are_within(minutes, 0, 59)
+    return hours + minutes / 60 if is_clock and np.nanmax(hours) else None
+
+
+def advances(numbers: np.ndarray) -> bool:
+    """Whether most changes from row to row are the same, as in a count that may start again."""
+    changes = np.diff(numbers).round(6)
+    _, counts = np.unique(changes[np.abs(changes) > 0], return_counts=True)
+    return bool(counts.max(initial=0) > counts.sum() / 2)
 
 
 def _from_packed_digits(numbers: np.ndarray) -> np.ndarray | None:
@@ -104,8 +129,7 @@ def _are_years(numbers: np.ndarray) -> bool:
 def _orders_rows(numbers: np.ndarray, kind: str) -> bool:
     """A column called "time" or "hour" may as well be a measurement, or go round and round."""
     present = numbers[~np.isnan(numbers)]
-    steps = np.diff(present)
-    if (steps > 0).all() or (steps < 0).all():
+    if calendar.is_ordered(present):
         return True
     # Stacked series, or shuffled rows, have each point of one grid equally often.
     distinct, counts = np.unique(present, return_counts=True)

@@ -13,6 +13,13 @@ from diagres.data._reader.times import calendar
 if TYPE_CHECKING:
     from pandas import Index
 
+# One zone for each common rule of summer time, for files that give only their changing offsets.
+_SUMMER_TIME_ZONES = (
+    *("Europe/London", "Europe/Berlin", "Europe/Helsinki", "America/Halifax", "America/New_York"),
+    *("America/Chicago", "America/Denver", "America/Los_Angeles", "America/Anchorage"),
+    *("America/Santiago", "Australia/Adelaide", "Australia/Sydney", "Pacific/Auckland"),
+)
+
 
 def name_of(index: "Index") -> str:
     """The name of an index's zone. One that has no name is known by its latest offset."""
@@ -21,10 +28,18 @@ def name_of(index: "Index") -> str:
         return str(key)
     if path := getattr(zone, "_filename", None):  # dateutil
         return f"dateutil/{path.rpartition('zoneinfo/')[2]}"
-    return name_of_offset(index.max().utcoffset().total_seconds())
+    return _name_of_offset(index.max().utcoffset().total_seconds())
 
 
-def name_of_offset(seconds: float) -> str:
+def with_offsets(times: ndarray, offsets: ndarray) -> str:
+    """A zone that has these offsets at these times, in seconds; or else the last offset."""
+    for zone in _SUMMER_TIME_ZONES if np.ptp(offsets) else ():
+        if ((to_clock(times, zone) - times) / np.timedelta64(1, "s") == offsets).all():
+            return zone
+    return _name_of_offset(offsets[-1])
+
+
+def _name_of_offset(seconds: float) -> str:
     return str(datetime.timezone(datetime.timedelta(seconds=seconds)))
 
 
@@ -44,7 +59,7 @@ def from_clock(times: ndarray, zone: str | None) -> ndarray:
         return times
     is_summer = np.ones(len(times), bool)
     index = as_index(times, None).tz_localize(zone, is_summer, nonexistent="shift_forward")
-    return index.tz_convert(None).to_numpy("M8[us]")
+    return index.tz_convert(None).to_numpy("M8[us]", copy=True)
 
 
 def find_step(series: Sequence[ndarray], zones: Sequence[str | None]) -> calendar.Step | None:
@@ -76,6 +91,9 @@ class Grid(NamedTuple):
 
     def ticks(self, times: ndarray) -> ndarray:
         return self.step.ticks(to_clock(times, self._clock))
+
+    def count_absent(self, times: ndarray) -> int:
+        return int(self.ticks(times)[-1]) + 1 - len(times)
 
     def following(self, times: ndarray, count: int) -> ndarray:
         return from_clock(self.step.following(to_clock(times, self._clock), count), self._clock)
