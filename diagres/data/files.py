@@ -98,7 +98,11 @@ def read_table(
             across,
             may_turn=time is None,
         )
-        return pipeline.in_time_order(opened, request, when)
+        try:
+            return pipeline.in_time_order(opened, request, when)
+        except ValueError as error:
+            note = ". The table was turned, so rows and columns are swapped" if opened.side else ""
+            raise ValueError(f"{error}{note}") from None
 
 
 def read_series(

@@ -191,6 +191,24 @@ def test_events_are_combined_as_pandas_resamples_them(write, how, step, rule):
         pd.testing.assert_frame_equal(read_table(path, repeats=how), found)
 
 
+@pytest.mark.parametrize("days", [[0, 2, 4], [0, 3, 4], [0, 1, 19]])
+def test_the_days_between_a_few_sales_are_zero(write, days):
+    path = write(csv(order_id=[101, 107, 102], date=DAYS[days], amount=1))
+    expected = np.isin(range(days[-1] + 1), days).tolist()
+    assert read_table(path, repeats="sum").to_dict("list") == {"amount": expected}
+
+
+def test_rare_sales_are_filled_with_zeros(write):
+    table = read_table(write(csv(date=DAYS[[0, 1, 19]], v=1)), fill="zero")
+    assert table["v"].tolist() == [1, 1, *[0] * 17, 1]
+
+
+def test_rows_are_named_by_all_their_words_if_need_be(write):
+    rows = ",Chad,15.4,0,1,2|North,Mali,17.5,3,4,5|South,Mali,12.6,3,4,6"
+    table = read_table(write(f"Province,Country,Lat,1/22/20,1/23/20,1/24/20|{rows}"))
+    assert table.iloc[0].to_dict() == {"Chad": 0, "North/Mali": 3, "South/Mali": 3}
+
+
 def test_every_product_of_a_list_runs_to_its_end(write):
     path = write(csv(date=DAYS[[0, 0, 0, 1, 1, 3]], item=list("aababa"), v=[5, 7, 1, 3, 2, 9]))
     table = read_table(path, repeats="sum")["v"]
@@ -205,7 +223,7 @@ def test_every_product_of_a_list_runs_to_its_end(write):
         ("t,v|1,1|2,2", {"step": "day"}, "step needs repeats"),
         ("t,v|1,1|2,2", {"repeats": "sum", "step": "day"}, "step needs dates"),
         ("date,v|2024-01-01,1", {"repeats": "sum", "step": "fortnight"}, "step must be"),
-        ("year,v|1,1|1,|2,2", {"repeats": "sum"}, "row 3, column 'v' is missing"),
+        ("year,v|1,|1,1|2,2", {"repeats": "sum"}, "row 2, column 'v' is missing"),
         ("date,k,v|2024-01-01,a,1", {"time": ["date", "k"]}, "'k' cannot be used"),
         ("date,k,v|2024-01-01,48,1", {"time": ["date", "k"]}, "'k' cannot be used"),
         ("a,b|1,2|4,4|3,5 k", {}, "'5 k' is not a finite number"),
@@ -226,6 +244,7 @@ def test_what_cannot_be_done_is_refused(write, content, options, message):
         ("date;time", "%d/%m/%Y;%H.%M", "30min", True),
         ("date", "%d/%m/%Y %H.%M.%S", "30min", True),
         ("yyyy;mm", "%Y;%m", "MS", True),
+        ("yy;mm", "%y;%m", "MS", True),
         ("Jahr;Monat;Tag", "%Y;%m;%d", "D", True),
         ("YY;MM;DD;hh;mm", "%Y;%m;%d;%H;%M", "30min", True),
         ("a;b;c;d", "%Y;%m;%d;%H", "h", False),
@@ -239,6 +258,13 @@ def test_time_in_several_columns(write, header, spelling, frequency, is_found):
         assert read_table(path, **options).to_dict() == {"v": dict.fromkeys(times, 2.5)}
 
 
+def test_a_total_may_sum_the_parts_of_the_time_too(write):
+    hours = "date,hr,v|2024-01-01,22,1|2024-01-01,23,2|Total,45,3"
+    months = "yyyy,mm,v|2024,11,1|2024,12,2|Total,23,3"
+    for content in (hours, months):
+        assert read_table(write(content)).to_dict("list") == {"v": [1, 2]}
+
+
 @pytest.mark.parametrize("separator", [" ", ","])
 @pytest.mark.parametrize(
     "cells",
@@ -246,6 +272,7 @@ def test_time_in_several_columns(write, header, spelling, frequency, is_found):
         ["8.9", "7.9*", "9.5 Provisional"],
         ["8.9", "7.9 Provisional", "9.5 Provisional"],
         ["8.9e", "7.9(p)", "9.5#"],
+        ["8.9*", "7.9#", "9.5# Provisional"],
     ],
 )
 def test_flags_and_remarks_warn_once(write, separator, cells):

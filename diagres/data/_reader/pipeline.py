@@ -13,7 +13,7 @@ from diagres.data._reader.cells.sheet import Sheet
 from diagres.data._reader.layout.table import Table
 from diagres.data._reader.open import formats
 from diagres.data._reader.series import repeats
-from diagres.data._reader.series.labels import Stack, find_stack
+from diagres.data._reader.series.labels import Stack, find_stack, is_identifier
 from diagres.data._reader.series.order import Spacing, in_time
 from diagres.data._reader.times import indices
 from diagres.data._reader.times.columns import Timing
@@ -128,7 +128,7 @@ def in_time_order(opened: Opened, request: Request, when: TimeRequest) -> "DataF
     copies: list[int] = []
     if timing and not when.repeats:  # in a list of sales, equal rows are two sales
         timing, copies = repeats.drop_copies(sheet, timing)
-    stack, columns = _series_and_columns(opened, request, when.series, timing)
+    stack, columns = _series_and_columns(opened, request, when, timing)
 
     values = sheet.numbers(columns, opened.decimal)
     labels = sheet.labels(columns)
@@ -159,16 +159,25 @@ def in_time_order(opened: Opened, request: Request, when: TimeRequest) -> "DataF
 
 
 def _series_and_columns(
-    opened: Opened, request: Request, series: names.Columns, timing: Timing | None
+    opened: Opened, request: Request, when: TimeRequest, timing: Timing | None
 ) -> tuple[Stack, list[int]]:
     """In a table that was turned, the series are columns."""
     sheet = opened.sheet
+    series = when.series
     stack = find_stack(sheet, timing, False if opened.side else series, opened.wanted_columns)
     if request.columns is not None:
         return stack, opened.wanted_columns
-    if opened.side and isinstance(series, str) and names.key(series) != names.key(opened.side):
-        return stack, sheet.positions(series)
-    return stack, _default_columns_in_time_order(sheet, timing, stack.columns)
+    if opened.side:
+        is_one_row = isinstance(series, str) and names.key(series) != names.key(opened.side)
+        return stack, sheet.positions(series) if is_one_row else _turned_rows(sheet)
+    columns = _default_columns_in_time_order(sheet, timing, stack.columns)
+    if when.repeats:  # the sum of some orders' numbers means nothing
+        columns = [c for c in columns if not is_identifier(sheet.header[c])] or columns
+    return stack, columns
+
+
+def _turned_rows(sheet: Sheet) -> list[int]:
+    return [column for column in sheet.value_columns() if column > 0]
 
 
 def in_file_order(opened: Opened, request: Request) -> InFileOrder:
@@ -179,8 +188,9 @@ def in_file_order(opened: Opened, request: Request) -> InFileOrder:
         differences.append(opened.doubt)
     columns = opened.wanted_columns
     if request.columns is None:
-        columns = _default_columns_in_file_order(sheet, timing)
-        columns = [column for column in columns if column or not opened.side]
+        columns = (
+            _turned_rows(sheet) if opened.side else _default_columns_in_file_order(sheet, timing)
+        )
         time_columns = [column for column in columns if timing and column in timing.columns]
         if time_columns and len(columns) > 1:
             differences.append(

@@ -116,9 +116,11 @@ def _holds_distinct_names(sheet: Sheet) -> bool:
 
 
 def _row_labels(sheet: Sheet, side: range) -> list[str]:
-    """The first column that tells the rows apart; or else all of those at the side together."""
+    """The first column that tells the rows apart; or else all that hold words, together."""
     columns = [samples.spelt(sheet.frame[column]) for column in side]
     if not columns:
         return list(map(str, range(len(sheet.frame))))
-    distinct = [column for column in columns if column.is_unique]
-    return list(map("/".join, zip(*(distinct[:1] or columns), strict=True)))
+    words = [column for column in columns if any(map(spelling.is_name, samples.sample(column)))]
+    distinct = [column for column in columns[:1] + words if column.is_unique and all(column)]
+    cells_by_row = zip(*(distinct[:1] or words or columns), strict=True)
+    return ["/".join(filter(None, cells)) for cells in cells_by_row]

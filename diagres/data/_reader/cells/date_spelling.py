@@ -46,8 +46,8 @@ _DAY_FORMS = (
     r"\d{4}[-/]\d\d|\d{4}/\d|\d\d?[-/]\d{4}",  # 2024-01, 1/2024
     r"\d{4}[- /]?[qwm]\d\d?|q\d[- /]?\d{4}",  # 2024Q1, 2024-W05, 2024M01, Q1 2024
     r"\d{4}年\d\d?月(?:\d\d?日)?",
-    # 31 Jan 2024, 1 de enero de 2024, January 31st, 2024, Jan-24
-    rf"(?:{_ORDINAL}[-./ ]*(?:de )?)?{MONTH}[-./ ]*(?:de |{_ORDINAL},? )?\d{{2,4}}",
+    # 31 Jan 2024, 1 de enero de 2024, January 31st, 2024, Jan-31-2024, Jan-24
+    rf"(?:{_ORDINAL}[-./ ]*(?:de )?)?{MONTH}[-./ ]*(?:de |{_ORDINAL}(?:,? |[-/]))?\d{{2,4}}",
     rf"\d{{4}}[- ]{MONTH}(?:[- ]\d\d?)?",  # 2024-Jan-31
 )
 _DAY = rf"(?:{WEEKDAY})?(?:{'|'.join(_DAY_FORMS)})"

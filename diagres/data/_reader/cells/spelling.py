@@ -20,9 +20,9 @@ _UNIT_SYMBOLS = (
 )
 _UNIT = re.compile(rf"{GROUPING_SPACE}?({_UNIT_SYMBOLS}){GROUPING_SPACE}?")
 # What statistics offices put after a value that is estimated, provisional or revised. A letter that
-# could be a unit or a magnitude, such as k, m or b, counts only in brackets.
+# could be a unit or a magnitude, such as k or m, counts only in brackets.
 _FLAG = re.compile(
-    r"(?<=[\d%)]) ?(?:[*#†‡]+|[epr]{1,2}|[(\[][a-z]{1,2}[)\]]"
+    r"(?<=[\d%)]) ?(?:[*#†‡]+|[epr]{1,2}|[(\[][a-z]{1,2}[)\]]|(?-i: [bdefpruz]{1,3})"
     r"|\(?(?:est|prov|prel|rev)[a-z]*\.?\)?)$",
     re.IGNORECASE,
 )

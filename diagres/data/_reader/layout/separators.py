@@ -70,7 +70,8 @@ def _score(sample: list[str], separator: str) -> float:
     gives_one_column = usual_width(rows) == 1
     if gives_one_column != (separator == ONE_COLUMN):
         return 0
-    recognised = [cell for row in rows for cell in row if not spelling.is_name(cell)]
+    cells = [cell for row in rows for cell in row if not cell.endswith(",")]  # as in "7, 0.5"
+    recognised = [cell for cell in cells if not spelling.is_name(cell)]
     return _characters(recognised) / _characters(sample)
 
 

@@ -140,9 +140,8 @@ def _rows_with_remarks(frame: "DataFrame", width: int) -> list[int]:
     too_wide = frame[body.is_filled(frame.iloc[:, width:])]
     if too_wide.empty:
         return []
-    ends_in_words = not any(
-        map(spelling.is_value, samples.sample(frame[width - 1].drop(too_wide.index)))
-    )
+    last_cells = samples.sample(frame[width - 1].drop(too_wide.index))
+    ends_in_words = not any(spelling.is_value(spelling.without_flag(cell)) for cell in last_cells)
     for number, *row in too_wide.apply(samples.spelt).itertuples():
         if ends_in_words or not _is_remark(row, width):
             count = max(position for position, cell in enumerate(row, 1) if cell != "")

@@ -152,9 +152,13 @@ def _follow(labels: np.ndarray, moments: np.ndarray) -> bool:
     return _are_blocks(labels[moments.argsort()]) and np.bincount(labels).min() >= _MIN_SERIES_ROWS
 
 
+def is_identifier(name: str) -> bool:
+    return _IDENTIFIER.search(names.kind(name)) is not None
+
+
 def _names_series(kind: str) -> bool:
     is_about_time = not names.TIME_NAMES.isdisjoint(kind.split())  # as "month name" is
-    return not is_about_time and bool(_IDENTIFIER.search(kind) or _SUBJECT.search(kind))
+    return not is_about_time and bool(is_identifier(kind) or _SUBJECT.search(kind))
 
 
 def _are_blocks(labels: np.ndarray) -> bool:
@@ -180,10 +184,9 @@ def _row_labels(frame: "DataFrame", columns: list[int]) -> "Series":
 
 
 def _may_label(column: "Series", kind: str) -> bool:
-    is_identifier = _IDENTIFIER.search(kind) is not None
-    if column.dtype.kind == "f" and not is_identifier:
-        return False
+    if is_identifier(kind) or column.dtype.kind == "f":
+        return is_identifier(kind) and column.nunique() > 1
     cells = samples.sample(column)
     holds_words = any(spelling.is_name(spelling.without_flag(cell)) for cell in cells)
-    holds_labels = is_identifier or holds_words or any(map(date_spelling.is_month_code, cells))
+    holds_labels = holds_words or any(map(date_spelling.is_month_code, cells))
     return holds_labels and column.nunique() > 1

@@ -52,8 +52,7 @@ def in_time(
     timelines = _sorted_timelines(times, keys)
     for timeline in timelines:
         _refuse_repeated_time(timeline, frame.index, spacing.zone)
-    adds_absent = bool(fill) or spacing.are_sums
-    grid = _check_spacing([timeline.times for timeline in timelines], spacing, adds_absent, name)
+    grid = _check_spacing([timeline.times for timeline in timelines], spacing, fill, name)
 
     all_values = frame.to_numpy()
     columns = list(frame.columns)
@@ -127,10 +126,12 @@ def _refuse_repeated_time(timeline: _Timeline, line_numbers: "Index", zone: str 
 
 
 def _check_spacing(
-    series: list[np.ndarray], spacing: Spacing, adds_absent: bool, name: str
+    series: list[np.ndarray], spacing: Spacing, fill: str | None, name: str
 ) -> zones.Grid | None:
     """Return the grid if absent times are to be added. Warn if the rows will stay uneven."""
     step = spacing.step or zones.find_step(series, [spacing.zone] * len(series))
+    if step is None and fill == "zero" and all(map(calendar.are_whole_days, series)):
+        step = calendar.Step("microsecond", calendar.DAY)  # rare sales fill little of their grid
     if step is None:
         if max(map(len, series)) > 2:  # two times are evenly spaced, whatever they are
             warn(
@@ -141,7 +142,7 @@ def _check_spacing(
         return None
     grid = zones.Grid(step, spacing.zone)
     absent = sum(map(grid.count_absent, series))
-    if absent and not adds_absent:
+    if absent and not (fill or spacing.are_sums):
         warn(
             DataWarning,
             f"{absent} times are absent, so the rows are not evenly spaced; set fill to add them",

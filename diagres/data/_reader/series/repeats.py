@@ -29,6 +29,7 @@ _PERIODS = {  # these start where the calendar says; other steps are counted fro
     "Q": calendar.Step("month", 3),
     "Y": calendar.Step("month", 12),
 }
+_SHORTEST_TIMETABLE = np.timedelta64(4, "W")  # in a shorter list, a day without sales is not closed
 
 
 class Rows(NamedTuple):
@@ -67,9 +68,6 @@ def combined(
     pandas = _checks.import_extra("pandas", "data")
     if rows.times is None:
         raise ValueError("repeats needs a column that gives the time; name it in time")
-    if how == "sum" and fill is None:  # or a sum would lack a term in silence
-        is_gap = gaps.inner_gaps(rows.values.to_numpy())
-        gaps.refuse_gaps(is_gap, list(rows.values), rows.values.index)
     if how == "sum" and step is None and _are_scattered_over_days(rows.times, zone):
         step = "day"
     times, grid = _binned(rows.times, step, zone) if step else (rows.times, None)
@@ -78,6 +76,10 @@ def combined(
     codes, labels = rows.labels.factorize()
     keys = [codes[order], times[order]]
     groups = rows.values.iloc[order].groupby(keys)
+    if how == "sum" and fill is None and rows.values.isna().any(axis=None):
+        is_term = groups.transform("count").to_numpy() > 0  # or a sum would lack it in silence
+        is_gap = is_term & rows.values.isna().to_numpy()[order]
+        gaps.refuse_gaps(is_gap, list(rows.values), rows.values.index[order])
     values = groups.sum(min_count=1) if how == "sum" else groups.agg(how)
     lines = pandas.Series(rows.values.index[order]).groupby(keys).first()
     if how == "sum":  # a list covers its whole span, so what has no later rows sold nothing
@@ -91,15 +93,18 @@ def combined(
 
 
 def _are_scattered_over_days(times: np.ndarray, zone: str | None) -> bool:
-    """Whether they lie on no grid, as the moments of sales do."""
+    """Whether they lie on no convincing grid, as the moments of sales do."""
     if times.dtype.kind != "M" or np.ptp(times) < np.timedelta64(1, "D"):
         return False
     distinct = np.unique(times)
     step = zones.find_step([distinct], [zone])
     if step is None:
         return True
-    is_fine = step.unit == "microsecond" and step.size < calendar.DAY
-    return is_fine and zones.Grid(step, zone).count_absent(distinct) > len(distinct)
+    if step.unit == "month" or step.size >= calendar.WEEK:
+        return False
+    if step.unit == "microsecond" and step.size < calendar.DAY:
+        return zones.Grid(step, zone).count_absent(distinct) > len(distinct)
+    return step.size > calendar.DAY or bool(np.ptp(times) < _SHORTEST_TIMETABLE)
 
 
 def _binned(times: np.ndarray, step: str, zone: str | None) -> tuple[np.ndarray, calendar.Step]:

@@ -130,6 +130,10 @@ def count_absent(step: Step, series: Sequence[ndarray]) -> int:
     return sum(int(step.ticks(times)[-1]) + 1 - len(times) for times in series)
 
 
+def are_whole_days(times: ndarray) -> bool:
+    return times.dtype.kind == "M" and not (times > times.astype("M8[D]")).any()
+
+
 def is_ordered(times: ndarray) -> bool:
     """Whether any times only rise or only fall, which is quicker to see than that all differ."""
     return bool((times[1:] > times[:-1]).all() or (times[1:] < times[:-1]).all())

@@ -40,7 +40,7 @@ def find_time(
     parts = _given_parts(frame, kinds) if len(given) > 1 else _named_parts(frame, kinds)
     timing = (
         _from_dates(frame, kinds, dayfirst, yearfirst)
-        or _from_year_column(frame, parts, bool(given))
+        or _from_year_column(frame, kinds, parts, bool(given))
         or _from_numbers(frame, kinds, bool(given), has_header)
     )
     if timing is not None:
@@ -67,7 +67,8 @@ def _named_parts(frame: "DataFrame", kinds: Kinds) -> dict[str, int]:
             continue
         if part != kind and part in _PART_RANGES:
             read = _read_months if part == "month" else numeric.read_numbers
-            if not numeric.are_whole_within(read(frame[column]), 0, _PART_RANGES[part]):
+            above_any_total = frame[column].iloc[: max(1, len(frame) - 1)]
+            if not numeric.are_whole_within(read(above_any_total), 0, _PART_RANGES[part]):
                 continue
         parts[part] = column
     return parts
@@ -129,11 +130,16 @@ def _holds_clocks(column: "Series") -> bool:
     return any(not 1 <= int(middle) <= _PART_RANGES["month"] for middle in middles)
 
 
-def _from_year_column(frame: "DataFrame", parts: dict[str, int], is_given: bool) -> Timing | None:
+def _from_year_column(
+    frame: "DataFrame", kinds: Kinds, parts: dict[str, int], is_given: bool
+) -> Timing | None:
     """Years, refined by the columns for the month, the quarter, the week or the day."""
     if "year" not in parts or len(frame.columns) == 1:
         return None  # an only column holds the values, whatever its name
     years = numeric.read_numbers(frame[parts["year"]])
+    if kinds[parts["year"]] == "yy" and numeric.are_whole_within(years, 0, 99):
+        full = dates.full_years({int(year) for year in np.unique(years[years >= 0])})
+        years = np.array([full.get(year, np.nan) for year in years.tolist()])
     if not numeric.are_whole_within(years, *_YEARS):
         return None
     yearly = Timing([parts["year"]], years)
@@ -211,12 +217,13 @@ def _with_clock(
     frame: "DataFrame", parts: dict[str, int], timing: Timing, is_given: bool
 ) -> Timing:
     """Add the hours, minutes and seconds that have columns of their own to whole days."""
-    if "hour" not in parts or not _are_whole_days(timing.times):
+    if "hour" not in parts or not calendar.are_whole_days(timing.times):
         return timing
     for part, microseconds in _CLOCK_PARTS.items():
         if part not in parts or parts[part] in timing.columns:
             break
         numbers = numeric.read_numbers(frame[parts[part]])
+        numbers[np.isnat(timing.times)] = np.nan  # a row of totals may sum the hours too
         counts = numeric.as_clock(numbers) if part == "hour" else numbers
         if counts is None or not numeric.are_within(counts, 0, 60):
             break
@@ -225,7 +232,3 @@ def _with_clock(
         times = timing.times + (counts * microseconds).round().astype("m8[us]")
         timing = Timing([*timing.columns, parts[part]], times)
     return timing
-
-
-def _are_whole_days(times: np.ndarray) -> bool:
-    return times.dtype.kind == "M" and not (times > times.astype("M8[D]")).any()

@@ -226,19 +226,19 @@ def _bound_months(days: np.ndarray) -> bool:
 
 def _read_days(texts: list[str], order: str) -> np.ndarray:
     days = [_split_day(text, order) for text in texts]
-    full_years = _full_years({day.year for day in days if day and day.year < 100})
-    dates = [_as_date(day, full_years) if day else None for day in days]
+    in_full = full_years({day.year for day in days if day and day.year < 100})
+    dates = [_as_date(day, in_full) if day else None for day in days]
     return np.array(dates, "M8[D]").astype("M8[us]")
 
 
-def _as_date(day: _Day, full_years: dict[int, int]) -> datetime.date | None:
+def _as_date(day: _Day, in_full: dict[int, int]) -> datetime.date | None:
     try:
-        return datetime.date(full_years.get(day.year, day.year), day.month, day.day)
+        return datetime.date(in_full.get(day.year, day.year), day.month, day.day)
     except ValueError:
         return None
 
 
-def _full_years(short_years: set[int]) -> dict[int, int]:
+def full_years(short_years: set[int]) -> dict[int, int]:
     """Two-digit years as one unbroken stretch, which ends as late as it plausibly can."""
     if not short_years:
         return {}
