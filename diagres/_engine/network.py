@@ -10,12 +10,11 @@ from diagres._engine import compiled
 from diagres._engine.identity import Part, source_digest
 from diagres._engine.scaling import Scaling, Standardizer
 from diagres._engine.wiring import Wiring
-from diagres._modules import is_customised, must_call_forward
+from diagres._modules import is_customised
 from diagres._precision import full_precision
 from diagres.ops.lengths import Lengths, checked_lengths, valid_steps
 from diagres.ops.stepping import over_time
 from diagres.readouts.ridge import Ridge
-from diagres.reservoirs import Reservoir
 
 if TYPE_CHECKING:
     from diagres_kernels.cpu.loop import Loop
@@ -121,16 +120,8 @@ class Network(NamedTuple):
 
     def _step_in_torch(self, input_t: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         wiring = self.wiring
-        reservoir = wiring.reservoir
-        carried = state[..., : reservoir.state_size]
-        previous = state[..., reservoir.state_size :]
-        drive = wiring.drive(input_t, previous)
-        if must_call_forward(reservoir, Reservoir, "step"):
-            states, carried = reservoir._step_by_calling(drive, carried)
-        else:
-            carried = reservoir.step(drive, carried)
-            states = carried[..., : reservoir.hidden_size]
-        output = wiring.outputs(input_t, self.readout(wiring.columns(states, input_t, previous)))
+        columns, carried = wiring.step(input_t, state)
+        output = wiring.outputs(input_t, self.readout(columns))
         return output, torch.cat([carried, output], -1) if wiring.uses_previous else carried
 
     def run_freely(

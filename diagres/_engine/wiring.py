@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from diagres import features as feature_maps
 from diagres._arrays import Names
 from diagres._engine.sequences import Sequences
-from diagres._modules import is_customised
+from diagres._modules import is_customised, must_call_forward
 from diagres._types import Data
 from diagres.ops import backends
 from diagres.ops.lengths import Lengths
@@ -147,6 +147,19 @@ class Wiring(NamedTuple):
             return before, before
         previous = torch.cat([before[:, None], teacher[:, :-1]], 1)
         return previous, last_valid(teacher, before, lengths)
+
+    def step(self, input_t: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the readout's columns at one step, and the reservoir's part of the new state."""
+        reservoir = self.reservoir
+        carried = state[..., : reservoir.state_size]
+        previous = state[..., reservoir.state_size :]
+        drive = self.drive(input_t, previous)
+        if must_call_forward(reservoir, Reservoir, "step"):
+            states, carried = reservoir._step_by_calling(drive, carried)
+        else:
+            carried = reservoir.step(drive, carried)
+            states = carried[..., : reservoir.hidden_size]
+        return self.columns(states, input_t, previous), carried
 
     def run_forced(
         self, inputs: Tensor, state: Tensor, lengths: Tensor | None, teacher: Tensor | None

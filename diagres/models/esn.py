@@ -1,6 +1,7 @@
 """The echo state network: a reservoir, optional features, and a ridge readout."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal, Self, overload
 
@@ -10,7 +11,15 @@ from torch import Tensor, nn
 
 from diagres import _checks
 from diagres import features as feature_maps
-from diagres._engine import closed_loop, compiled, fit, online, online_steps, predict
+from diagres._engine import (
+    closed_loop,
+    compiled,
+    fit,
+    free_run_choice,
+    online,
+    online_steps,
+    predict,
+)
 from diagres._engine.fit import Validation
 from diagres._engine.network import Network
 from diagres._engine.scaling import Standardizer
@@ -138,6 +147,29 @@ class ESN(nn.Module):
             progress=progress,
             group=group,
             split=split,
+        )
+        return self
+
+    def fit_closed_loop(
+        self,
+        inputs: Data,
+        targets: Data,
+        washout: int = 0,
+        lengths: Lengths | None = None,
+        *,
+        reservoirs: Sequence[Reservoir] = (),
+    ) -> Self:
+        """Fit for `generate`, with the alpha whose free runs last longest and do not blow up.
+
+        ``inputs``, ``targets``, ``washout`` and ``lengths`` are as in `fit`. The targets must be
+        the next inputs, or be fed back.
+
+        Args:
+            reservoirs: others of the same sizes to try, such as with other spectral radii. The
+                best of these and the model's own becomes its ``reservoir``.
+        """
+        self.reservoir = free_run_choice.fit_closed_loop(
+            self._network, inputs, targets, washout, lengths, reservoirs
         )
         return self
 
