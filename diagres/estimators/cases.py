@@ -23,7 +23,16 @@ from diagres._arrays import column_names, real_array
 from diagres._engine.sequences import unboxed
 from diagres._modules import Device
 from diagres._types import Array, Data
-from diagres.estimators.common import Alpha, RandomState, ScoresTensors, on_host, seed_from
+from diagres.estimators import _case_forms as forms
+from diagres.estimators._case_forms import Cases
+from diagres.estimators.common import (
+    Alpha,
+    RandomState,
+    ScoresTensors,
+    on_host,
+    seed_from,
+    unmasked,
+)
 from diagres.models.multiscale import MultiScaleFeatures, case_weights
 from diagres.readouts.policy import given_alphas
 from diagres.readouts.selection import LeaveOneOut
@@ -36,8 +45,6 @@ _REAL_ALPHAS = np.logspace(-6, 3, 19)
 _BLIND_ALPHA = 0.01
 _BLIND_SHARPNESS = 2.0
 _LOG_SHARPNESS_RANGE = (-4, 6)  # from probabilities that are all but equal to all but certain
-
-Cases = ndarray | list[ndarray]  # (cases, time, channels), or a list of (time, channels)
 
 
 class _Pooled(BaseEstimator):
@@ -55,16 +62,24 @@ class _Pooled(BaseEstimator):
     def _read(self, X: Data, *, reset: bool) -> Cases:
         """Check ``X`` against the fitted data, or with ``reset`` make it the fitted data."""
         X = on_host(unboxed(X))
+        if forms.is_nested(X):
+            X = [case.T if self.channels_first else case for case in forms.unnested(X)]
         is_list = isinstance(X, list | tuple) and len(X) > 0 and np.ndim(X[0]) > 0
         items = list(X) if is_list else []
         # A fit on sequences of one shape is a fit on an array, whose length scikit-learn remembers.
         is_array = not is_list or (reset and len({np.shape(item) for item in items}) == 1)
         cases = self._read_array(X, reset) if is_array else self._read_list(items, reset)
         self._check_channel_names(items, reset)
-        return cases
+        return forms.without_padding(cases)
 
     def _read_array(self, X: Data, reset: bool) -> ndarray:
-        array = check_array(_unmasked(X), allow_nd=True, estimator=self, input_name="X")
+        array = check_array(
+            unmasked(X),
+            allow_nd=True,
+            ensure_all_finite="allow-nan",
+            estimator=self,
+            input_name="X",
+        )
         # With channels, the module checks their number, and any length will do. A single frame's
         # columns are steps, which cannot be compared with the names of channels.
         if reset or array.ndim == 2:
@@ -112,6 +127,8 @@ class _Pooled(BaseEstimator):
             channels, self.mixtures, seed=seed, device=self.device, dtype=torch.float32
         )
         features = module.fit_transform(cases, weights=weights)
+        forms.warn_if_transposed(cases, self.channels_first)
+        forms.warn_if_wild(cases)
         self.features_ = module
         return features.cpu().double()
 
@@ -123,8 +140,9 @@ class _Pooled(BaseEstimator):
 class ReservoirFeatures(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Pooled):
     """Turn each sequence into a row of features, with `diagres.MultiScaleFeatures`.
 
-    ``X`` is (cases, time), (cases, time, channels), or a list of sequences of any lengths. In a
-    list of data frames, the channels must keep the names and the order that they had in the fit.
+    ``X`` is (cases, time), (cases, time, channels), a list of sequences of any lengths, or a
+    frame with a series in each cell. NaN may pad the end of a case. In data frames, the channels
+    must keep the names and the order that they had in the fit.
 
     Args:
         mixtures: there are 96 features for each.
@@ -222,8 +240,9 @@ class _PooledRidge(_Pooled):
 class ReservoirClassifier(ScoresTensors, ClassifierMixin, _PooledRidge):
     """Classify whole sequences: `ReservoirFeatures`, then ridge regression onto ±1.
 
-    ``X`` is (cases, time), (cases, time, channels), or a list of sequences of any lengths. In a
-    list of data frames, the channels must keep the names and the order that they had in the fit.
+    ``X`` is (cases, time), (cases, time, channels), a list of sequences of any lengths, or a
+    frame with a series in each cell. NaN may pad the end of a case. In data frames, the channels
+    must keep the names and the order that they had in the fit.
 
     Args:
         mixtures: there are 96 features for each.
@@ -289,8 +308,9 @@ class ReservoirClassifier(ScoresTensors, ClassifierMixin, _PooledRidge):
 class ReservoirRegressor(ScoresTensors, RegressorMixin, _PooledRidge):
     """Predict numbers for whole sequences: `ReservoirFeatures`, then ridge regression.
 
-    ``X`` is (cases, time), (cases, time, channels), or a list of sequences of any lengths. In a
-    list of data frames, the channels must keep the names and the order that they had in the fit.
+    ``X`` is (cases, time), (cases, time, channels), a list of sequences of any lengths, or a
+    frame with a series in each cell. NaN may pad the end of a case. In data frames, the channels
+    must keep the names and the order that they had in the fit.
 
     Args:
         mixtures: there are 96 features for each.
@@ -332,10 +352,6 @@ class ReservoirRegressor(ScoresTensors, RegressorMixin, _PooledRidge):
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
-
-
-def _unmasked(values: object) -> object:
-    return real_array("X", values) if np.ma.isMaskedArray(values) else values
 
 
 def _distinct(x: Tensor, y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -9,6 +9,7 @@ import torch
 from sklearn.utils import check_random_state
 from torch import Tensor
 
+from diagres._arrays import real_array
 from diagres._types import Array, Data
 
 RandomState: TypeAlias = int | np.random.RandomState | None
@@ -34,6 +35,11 @@ def on_host(values: object) -> Any:
         return values
     is_foreign = values.dtype == torch.bfloat16  # NumPy has no such type
     return (values.float() if is_foreign else values).numpy(force=True)
+
+
+def unmasked(values: object) -> Any:
+    """Put NaN where an array is masked, since scikit-learn would read what the mask hides."""
+    return real_array("a masked array", values) if np.ma.isMaskedArray(values) else values
 
 
 def seed_from(random_state: RandomState) -> int:

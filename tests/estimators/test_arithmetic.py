@@ -6,7 +6,7 @@ from scipy import optimize, special
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import cross_val_predict
 
-from diagres.estimators import ESNRegressor, ReservoirClassifier, ReservoirRegressor, steps
+from diagres.estimators import ESNRegressor, ReservoirClassifier, ReservoirRegressor, _search
 from tests.helpers import assert_near, noise
 
 LABELS = np.arange(12) % 3
@@ -81,7 +81,7 @@ def test_copies_of_a_case_are_its_weight():
 @pytest.mark.parametrize(("length", "units", "washout"), [(30, 10, 3), (120, 24, 12)])
 def test_automatic_sizes(length, units, washout):
     x = noise(length, 4).numpy()
-    model = ESNRegressor(spectral_radius=0.5, random_state=0).fit(x, x[:, 0])
+    model = ESNRegressor(spectral_radius=0.5, alpha=1.0, random_state=0).fit(x, x[:, 0])
     reservoir = model.model_.reservoir
     assert (reservoir.hidden_size, model.washout_) == (units, washout)
     assert 0.45 < reservoir.input_weight.abs().max() <= 0.5  # four inputs drive as one would
@@ -96,19 +96,21 @@ def test_the_washout_must_leave_two_steps():
 
 @pytest.mark.parametrize(("error", "radius"), [(0.49, 0.1), (0.51, 0.9)])
 def test_a_short_memory_must_halve_the_error_of_a_short_trial(error, radius, monkeypatch):
-    errors = iter([error, 1.0, 1.1, 0.0])
     lengths = []
-    fit = steps.fit_by_stretches
+    fit = _search.fit_by_stretches
 
     def scripted(network, inputs, *arguments):
-        lengths.append(len(inputs))
-        return fit(network, inputs, *arguments)[0], np.array([next(errors)])
+        lengths.append(len(inputs[0]))
+        is_short = network.wiring.reservoir.state_size == 4 and (
+            network.wiring.reservoir.eigenvalues.abs().max() < 0.2
+        )
+        return fit(network, inputs, *arguments)[0], np.array([error if is_short else 1.0])
 
-    monkeypatch.setattr(steps, "fit_by_stretches", scripted)
-    monkeypatch.setattr(steps, "_TRIAL_STEPS", 20)
+    monkeypatch.setattr(_search, "fit_by_stretches", scripted)
+    monkeypatch.setattr(_search, "_TRIAL_STEPS", 20)
     x = noise(50, 1).numpy()
     assert ESNRegressor(4, random_state=0).fit(x, x).spectral_radius_ == radius
-    assert lengths == [25, 25, 25, 50]
+    assert (set(lengths[:-1]), lengths[-1]) == ({25}, 50)
 
 
 @pytest.mark.parametrize("given", [0, 3, 9])

@@ -33,7 +33,12 @@ ORDERED_ROWS = {
 
 
 @parametrize_with_checks(
-    [ReservoirFeatures(8), ReservoirClassifier(8), ReservoirRegressor(8), ESNRegressor(10, 0.5)],
+    [
+        ReservoirFeatures(8),
+        ReservoirClassifier(8),
+        ReservoirRegressor(8),
+        ESNRegressor(10, 0.5, gain=0.5, leak_rate=1.0, depth=1),
+    ],
     expected_failed_checks=lambda model: ORDERED_ROWS if isinstance(model, ESNRegressor) else {},
 )
 def test_scikit_learns_checks(estimator, check):

@@ -194,6 +194,13 @@ def estimators():
         assert model.fit(list(x), list(y)).score(list(x), y) == pytest.approx(expected)
 
 
+def free_run_choice():
+    wave = torch.sin(0.3 * torch.arange(81.0)).double()[:, None]
+    options = {"device": DEVICE if CAN_FIT else "cpu", "random_state": 0}
+    model = ESNRegressor(10, 0.5, gain=0.5, leak_rate=1, depth=1, **options)
+    assert_near(model.fit(wave[:59], wave[1:60]).generate(wave[:60], 21), wave[60:], 0.05)
+
+
 def many_sequences():
     """A longer list takes no more launches."""
     twin = ESN(diagonal(), 1, alpha=0.1).fit(X, Y)
@@ -292,7 +299,7 @@ if __name__ == "__main__":
     torch.manual_seed(0)
     warnings.simplefilter("error", diagres.DiagresWarning)
     checks = [fits_and_forecasts, pooled_models, layers, lightning_modules]
-    checks += [analyses, conversions, estimators, many_sequences]
+    checks += [analyses, conversions, estimators, free_run_choice, many_sequences]
     checks += [fits_by_halving, gram_matrices] if CAN_FIT else [single_call_is_refused]
     for check in checks:
         with working():
