@@ -59,11 +59,11 @@ class _Series(NamedTuple):
     may_count_rows: bool = False  # its times are unnamed numbers, so a hole need be no gap
 
 
-def read_panel(name: str, data: Data, *, complete: bool = True) -> Panel:
+def read_panel(name: str, data: Data, *, complete: bool = True, like: Panel | None = None) -> Panel:
     """Check the data and split it into series. ``name`` is what errors call it.
 
     If ``complete``, absent times get estimated values, so that the others keep their places in the
-    season.
+    season. A new history is put on the calendar of the fit that it is ``like``, if it can be.
     """
     is_list = isinstance(data, list | tuple) and (not data or np.ndim(data[0]) > 0)
     items = _labelled_items(data, is_list)
@@ -85,23 +85,18 @@ def read_panel(name: str, data: Data, *, complete: bool = True) -> Panel:
     zone_names = tuple(one.zone for one in series)
     zone = zone_names if len(set(zone_names)) > 1 else zone_names[0]
     panel = Panel(values, labels, is_single, times, zones.find_step(times, zone_names), zone)
+    if like and like.step and panel.step:
+        # A short history may not show the closed hours that the fit saw.
+        grids = (zones.Grid(like.step, zone) for zone in zone_names)
+        if like.step.narrows(panel.step) and all(map(zones.Grid.is_open, grids, times)):
+            panel = replace(panel, step=like.step)
+        complete = complete and not _count_absent(like)  # as in a fit that an old version saved
     return _on_grid(name, panel, complete and not any(one.may_count_rows for one in series))
 
 
 def _on_grid(name: str, panel: Panel, complete: bool) -> Panel:
     """Warn of absent times, and add them if ``complete``."""
-    if panel.times is None or panel.step is None:
-        return panel
-    values = list(panel.values)
-    times = list(panel.times)
-    absent = 0
-    for row in range(len(values)):
-        grid = zones.Grid(panel.step, panel.zone_of(row))
-        ticks = grid.ticks(times[row])
-        absent += ticks[-1] + 1 - len(ticks)
-        if complete and ticks[-1] >= len(ticks):
-            values[row] = torch.from_numpy(_estimated(values[row].numpy(), ticks, grid.step))
-            times[row] = grid.completed(times[row])
+    absent = _count_absent(panel)
     if absent:
         outcome = "estimated from their neighbours" if complete else "skipped, which shifts seasons"
         warn(
@@ -109,7 +104,24 @@ def _on_grid(name: str, panel: Panel, complete: bool) -> Panel:
             f"{absent} times are absent from {name}, and are {outcome}; to choose their values, "
             "add them, as read_table does with fill",
         )
+    if not (absent and complete and panel.times and panel.step):
+        return panel
+    values = []
+    times = []
+    for row, observed in enumerate(panel.times):
+        grid = zones.Grid(panel.step, panel.zone_of(row))
+        estimates = _estimated(panel.values[row].numpy(), grid.ticks(observed), panel.step)
+        values.append(torch.from_numpy(estimates))
+        times.append(grid.completed(observed))
     return replace(panel, values=tuple(values), times=tuple(times))
+
+
+def _count_absent(panel: Panel) -> int:
+    if panel.times is None or panel.step is None:
+        return 0
+    step = panel.step
+    rows = enumerate(panel.times)
+    return sum(zones.Grid(step, panel.zone_of(row)).count_absent(times) for row, times in rows)
 
 
 def _estimated(values: np.ndarray, ticks: np.ndarray, step: calendar.Step) -> np.ndarray:

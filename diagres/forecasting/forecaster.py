@@ -219,7 +219,7 @@ class Forecaster(nn.Module):
         fitted_panel, ensemble = self._require_fit()
         if history is None:
             return fitted_panel
-        panel = read_panel("history", history, complete=complete)
+        panel = read_panel("history", history, complete=complete, like=fitted_panel)
         with self._job(panel):
             names = unfamiliar_series(ensemble, panel)
         if names:

@@ -75,6 +75,14 @@ def test_the_zone_and_its_clock_are_kept(frequency, zone):
     assert list(map(str, future.index)) == list(map(str, times[-horizon:]))
 
 
+def test_a_short_history_keeps_the_opening_hours_of_the_fit():
+    hours = pd.date_range("2024-01-01", "2024-01-15", freq="h")
+    hours = hours[hours.hour.isin(range(9, 17))]
+    trade = pd.Series(np.resize([5, 9, 14, 30, 22, 12, 9, 6.0], len(hours)), hours)
+    model = Forecaster(4).fit(trade)
+    assert model.predict(trade[-16:]).tolist() == model.predict(trade.to_numpy()[-16:]).tolist()
+
+
 def test_days_that_are_even_in_utc_stay_so():
     times = pd.date_range("2024-03-25", "2024-10-30", tz="UTC").tz_convert("Europe/Berlin")
     assert list(future_of(1.0, times[:-6], 6).index) == list(times[-6:])

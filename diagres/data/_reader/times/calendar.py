@@ -99,6 +99,17 @@ class Step(NamedTuple):
         on_grid = self.after(times, times[latest], steps_since)
         return np.where(steps_since == 0, times[latest], on_grid)
 
+    def narrows(self, other: "Step") -> bool:
+        """Whether it is a timetable for steps of the other's size."""
+        size, slots = self._timetable
+        is_dated = other.unit in ("microsecond", "weekday")
+        return len(slots) > 0 and is_dated and size == other._timetable[0]
+
+    def is_open(self, times: ndarray) -> bool:
+        """Whether all the times lie in the slots of its timetable."""
+        size, slots = self._timetable
+        return bool(np.isin(_steps_since_monday(times, size) % int(WEEK / size), slots).all())
+
     @property
     def _timetable(self) -> tuple[float, ndarray]:
         """The size and the slots, with working days spelt out."""

@@ -92,6 +92,9 @@ class Grid(NamedTuple):
     def ticks(self, times: ndarray) -> ndarray:
         return self.step.ticks(to_clock(times, self._clock))
 
+    def is_open(self, times: ndarray) -> bool:
+        return self.step.is_open(to_clock(times, self._clock))
+
     def count_absent(self, times: ndarray) -> int:
         return int(self.ticks(times)[-1]) + 1 - len(times)
 
