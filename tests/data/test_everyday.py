@@ -23,6 +23,7 @@ def csv(**columns):
         (pd.bdate_range("2023", periods=90), "%y/%m/%d", False),
         (pd.date_range("2020", periods=40, freq="MS"), "%y-%m-%d", False),
         (pd.date_range("1998", periods=60, freq="MS"), "%y.%m.%d", False),
+        (pd.date_range("2001", periods=365), "%y-%m-%d", True),
         (DAYS, "%d.%m.%y", False),
         (DAYS, "%m/%d/%y", False),
         (pd.date_range("2001", periods=20, freq="YE"), "%d/%m/%y", False),
@@ -38,6 +39,12 @@ def test_a_year_of_two_digits_may_come_first(write, times, spelling, asks):
             read_table(path)
     else:
         assert list(read_table(path).index) == list(times)
+
+
+@pytest.mark.filterwarnings("ignore:.*absent")
+def test_year_ends_need_not_be_complete_to_come_last(write):
+    years = pd.date_range("2002", periods=8, freq="YE").delete([1, 4])
+    assert list(read_table(write(csv(date=years.strftime("%d-%m-%y"), v=1))).index) == list(years)
 
 
 def test_an_impossible_date_does_not_move_the_year(write):

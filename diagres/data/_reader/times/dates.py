@@ -173,11 +173,14 @@ def _year_comes_first(texts: list[str], year_first: np.ndarray, others: list[np.
     is_plausible = is_tighter or _bound_months(year_first)
     if lead > 0:  # or else a date is simply wrong, as 31/02/24 is
         return is_plausible
-    if _is_regular(year_last) and (_bound_months(year_last) or not _is_regular(year_first)):
-        return False
     enough = _DAYS_A_MONTH if _is_regular(year_last) else _MONTHS_A_YEAR  # to rule out chance
-    if _is_regular(year_first) and len(texts) > enough:
+    is_calendar = _is_regular(year_first) and len(texts) > enough
+    if _bound_months(year_last):  # the other reading would lie in 2001 or 2031
+        is_plausible = is_calendar and len(texts) > _DAYS_A_MONTH
+    elif is_calendar:
         return is_plausible
+    elif _is_regular(year_last) and not _is_regular(year_first):
+        return False
     if is_plausible:
         raise AmbiguousDatesError(
             f"{next(filter(None, texts))!r} is ambiguous, as the year may come first or last; set "
