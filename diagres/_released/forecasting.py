@@ -27,12 +27,17 @@ class Ensemble(ensemble.Ensemble):
 
 
 def choose(series: Sequence[Tensor], local: Local, learners: Sequence[Member]) -> ensemble.Ensemble:
-    return choice.choose_ensemble(series, local, learners)
+    return choice.choose_ensemble(
+        series, choice.Candidates(local, [local, *learners], shape="plain")
+    )
 
 
 ATTRIBUTES: dict[object, dict[str, object]] = {
     ensemble.Ensemble: {
         "local": property(lambda self: self.fallback),
+        "half_widths": lambda self, origins, level: (
+            self.spread.half_widths(level) * origins.scales(self.period)
+        ),
         "growth": property(lambda self: self.spread.growth),
         "quantiles": property(lambda self: self.spread.quantiles),
     },

@@ -16,13 +16,26 @@ import torch
 from torch import Tensor
 
 from diagres.data._reader.times.calendar import Step
-from diagres.forecasting._members import ClosedLoop, Direct, Local, Member, Pooled
+from diagres.forecasting._effects import Regression
+from diagres.forecasting._inputs import Inputs
+from diagres.forecasting._members import (
+    ClosedLoop,
+    Direct,
+    Growth,
+    Local,
+    Mean,
+    Member,
+    Naive,
+    Pooled,
+    Profiles,
+)
+from diagres.forecasting._model import Model
 from diagres.forecasting._panel import Panel
 from diagres.forecasting._selection.ensemble import Ensemble
 from diagres.forecasting._selection.intervals import ErrorSpread
 
 # Raise it with any change that an older diagres would misread, and keep reading the older versions.
-VERSION = 1
+VERSION = 2
 
 
 class _Record(NamedTuple):
@@ -32,6 +45,7 @@ class _Record(NamedTuple):
     fields: dict[str, str]  # each stored name, with the attribute that it holds
     build: Callable[..., object] | None = None  # takes the stored names; by default, the class
     optional: tuple[str, ...] = ()  # stored only where they are set
+    added: tuple[str, ...] = ()  # since version 1, whose files get the defaults
 
     def fields_of(self, value: object) -> dict[str, object]:
         fields = {name: attrgetter(attribute)(value) for name, attribute in self.fields.items()}
@@ -44,9 +58,14 @@ class _Record(NamedTuple):
 
 
 def _ensemble(
-    local: Local, members: tuple[Member, ...], growth: Tensor, quantiles: Tensor
+    local: Local,
+    members: tuple[Member, ...],
+    growth: Tensor,
+    quantiles: Tensor,
+    skews: Tensor | None = None,
+    power: float = 1,
 ) -> Ensemble:
-    return Ensemble(local, members, ErrorSpread(growth, quantiles))
+    return Ensemble(local, members, ErrorSpread(growth, quantiles, skews, power))
 
 
 # These are also the only classes that stored bytes can name.
@@ -67,6 +86,11 @@ _RECORDS = {
         {"unit": "unit", "size": "size", "slots": "slots", "is_local": "is_local"},
         optional=("slots", "is_local"),
     ),
+    "Model": _Record(
+        Model, {"dense": "dense", "sparse": "sparse", "periods": "periods", "tidies": "tidies"}
+    ),
+    "Regression": _Record(Regression, {"inputs": "inputs", "form": "form", "period": "period"}),
+    "Inputs": _Record(Inputs, {"columns": "columns", "values": "values"}),
     "Ensemble": _Record(
         Ensemble,
         {
@@ -74,10 +98,30 @@ _RECORDS = {
             "members": "members",
             "growth": "spread.growth",
             "quantiles": "spread.quantiles",
+            "skews": "spread.skews",
+            "power": "spread.power",
         },
         _ensemble,
+        added=("skews", "power"),
     ),
-    "Local": _Record(Local, {"horizon": "horizon", "period": "period"}),
+    "Local": _Record(
+        Local,
+        {"horizon": "horizon", "period": "period", "uses_ends": "uses_ends"},
+        added=("uses_ends",),
+    ),
+    "Naive": _Record(Naive, {"horizon": "horizon", "period": "period"}),
+    "Mean": _Record(Mean, {"horizon": "horizon", "mode": "mode"}),
+    "Growth": _Record(Growth, {"horizon": "horizon", "period": "period"}),
+    "Profiles": _Record(
+        Profiles,
+        {
+            "horizon": "horizon",
+            "periods": "periods",
+            "seed": "seed",
+            "aims_at_mean": "aims_at_mean",
+            "weight": "weight",
+        },
+    ),
     "Pooled": _Record(
         Pooled,
         {
@@ -163,7 +207,10 @@ def _decode(node: Any, tensors: dict[str, Tensor]) -> Any:
     if "array" in node:
         return _decode(node["array"], tensors).numpy().view(node["dtype"])
     record = _RECORDS[node["class"]]
-    if differing := (node["fields"].keys() ^ record.fields.keys()) - set(record.optional):
+    if differing := (node["fields"].keys() ^ record.fields.keys()) - {
+        *record.optional,
+        *record.added,
+    }:
         raise ValueError(f"{node['class']} has missing or unknown fields: {sorted(differing)}")
     return record.restore({name: _decode(part, tensors) for name, part in node["fields"].items()})
 

@@ -17,7 +17,8 @@ from diagres.data import files
 from diagres.data._reader.cells import names
 from diagres.features import FEATURES
 from diagres.forecasting import _display
-from diagres.forecasting._panel import Panel, read_panel
+from diagres.forecasting._inputs import read_inputs, split_known
+from diagres.forecasting._panel import read_panel
 from diagres.forecasting._report import print_report
 from diagres.forecasting.forecaster import Forecaster
 from diagres.readouts.statistics import check_fits
@@ -26,6 +27,7 @@ _READING_OPTIONS = ("fill", "missing", "sheet", "encoding", "separator", "decima
 _TABLE_OPTIONS = ("time", "series", "dayfirst", "yearfirst", "across", "repeats", "step")
 _READING_PACKAGES = {".xlsx": "openpyxl", ".parquet": "pyarrow"}
 _NOT_CSV = (".png", ".xlsx", ".xls", ".parquet", ".json", ".npy", ".gz", ".zip")
+_EARLY_END = ".* end early"  # in the warnings of series that stop before the table does
 
 # Sizes that cannot work are refused before the work starts.
 _MAX_UNITS = 1_000_000
@@ -48,7 +50,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         help="the CSV (default: ./NAME_forecast.csv); the plot goes beside it",
     )
-    add("--season", type=int, help="steps in a season, 1 for none (default: detected)")
+    add(
+        "--season",
+        type=int,
+        action="append",
+        help="steps in a season, 1 for none; may be repeated (default: detected)",
+    )
+    add(
+        "--known",
+        action="append",
+        help="a column whose future is known, such as promotions; may be repeated",
+    )
     add("--level", type=float, default=0.8, help="of the interval (default: 0.8)")
     add("--units", type=int, default=200, help="of the closed-loop model (default: 200)")
     add("--features", choices=FEATURES, help="of the closed-loop model (default: chosen)")
@@ -75,13 +87,12 @@ def run(options: argparse.Namespace) -> None:
     _check_numbers(options)
     table, picture = _output_paths(options)
 
-    data, name = _read(options)
-    with warnings.catch_warnings(action="ignore", category=DataWarning):  # the reader has told
-        panel = read_panel("the series", data)
-        model = _fit(options, data, panel)
-    print_report(name, panel, model)
+    data, name, known = _read(options)
+    model = _fit(options, data, known)
+    bands = model._bands(model._past(), options.level)
+    print_report(name, model)
 
-    _display.write_rows(table, _display.as_rows(panel, model._bands(panel, options.level), name))
+    _display.write_rows(table, _display.as_rows(model._fit.panel, bands, name))
     write_atomically(picture, _plot_as_png(model, options.level, name))
     print(f"wrote {table} and {picture}")
 
@@ -137,33 +148,65 @@ def _start_of(path: Path) -> bytes:
         return file.read(_MARK_BYTES).removeprefix(codecs.BOM_UTF8)
 
 
-def _read(options: argparse.Namespace) -> tuple[Data, str]:
-    """The one column to forecast, and its name."""
+def _read(options: argparse.Namespace) -> tuple[Data, str, list[str]]:
+    """The columns that were asked for, the name of the one to forecast, and those of the inputs."""
+    known: list[str] = []
     reading = {name: getattr(options, name) for name in _READING_OPTIONS}
     if options.file.suffix.lower() == ".npy":  # which needs no pandas
+        if options.known:
+            raise ValueError("--known needs a table with named columns, not a .npy file")
         data, labels = files.read_named_series(options.file, options.column, **reading)
     else:
         reading |= {name: getattr(options, name) for name in _TABLE_OPTIONS}
-        table = files.read_table(options.file, options.column, **reading)
+        columns = options.column
+        if options.known and columns is not None:
+            columns = [columns, *options.known]
+        with warnings.catch_warnings():
+            if options.known:  # the values are meant to end before the inputs do
+                warnings.filterwarnings("ignore", _EARLY_END, DataWarning)
+            table = files.read_table(options.file, columns, **reading)
         if zone := table.attrs.get("zone"):  # so that the forecast states it too
             table = table.tz_localize(zone, level=-1 if table.index.nlevels > 1 else None)
         data = table
         labels = ["forecast"] if table.columns.name else list(table.columns)  # named if turned
+        if options.known:
+            known = labels[1:] if columns else _find_inputs(options.known, labels)
+            labels = [label for label in labels if label not in known]
     if len(labels) > 1:
         raise ValueError(
             f"{options.file} has the columns {names.listed(labels)}; choose one with --column"
         )
-    return data, labels[0]
+    if not labels:
+        raise ValueError("--known names every column, which leaves none to forecast")
+    return data, labels[0], known
 
 
-def _fit(options: argparse.Namespace, data: Data, panel: Panel) -> Forecaster:
+def _find_inputs(wanted: list[str], labels: list[str]) -> list[str]:
+    by_key = {names.key(str(label)): label for label in labels}
+    if absent := [name for name in wanted if names.key(name) not in by_key]:
+        raise ValueError(
+            f"--known names {names.listed(absent)}, but the columns of numbers are "
+            f"{names.listed(labels)}"
+        )
+    return [by_key[names.key(name)] for name in wanted]
+
+
+def _fit(options: argparse.Namespace, data: Data, known: list[str]) -> Forecaster:
+    values, tables = split_known("the file", data, known) if known else (data, None)
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # the reader has told
+        if known:  # of all but this
+            warnings.filterwarnings("default", _EARLY_END, DataWarning)
+        panel = read_panel("the series", values)
+    inputs = None if tables is None else read_inputs(tables, panel, options.horizon)
+    if inputs:
+        inputs.require_future(panel, "add rows with inputs and no value, or lower --horizon")
     steps = min(_CHECKED_STEPS, sum(map(len, panel.values)))
     check_fits(steps, options.units, torch.device("cpu"))
-    season = "auto" if options.season is None else options.season
+    season = options.season or "auto"
     model = Forecaster(
         options.horizon, season, options.seed, units=options.units, features=options.features
     )
-    return model.fit(data)
+    return model._fit_panel(panel, inputs)
 
 
 def _plot_as_png(model: Forecaster, level: float, name: str) -> bytes:

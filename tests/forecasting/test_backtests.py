@@ -49,6 +49,10 @@ class Offset(Member):
         return history[:, -1:] + torch.arange(1, self.horizon + 1) + self.error
 
 
+def choose(series, *members):
+    return choice.choose_ensemble(series, choice.Candidates(members[0], members, shape="plain"))
+
+
 def same(found, expected):
     np.testing.assert_allclose(found, expected, rtol=1e-12)
 
@@ -145,7 +149,7 @@ def test_the_loss_is_the_mean_scaled_error_of_each_step_ahead():
     ],
 )
 def test_the_best_mean_is_chosen_and_refitted(candidates, errors):
-    ensemble = choice.choose_ensemble(LINE, Local(4, 1), candidates)
+    ensemble = choose(LINE, Local(4, 1), *candidates)
     assert [member.error for member in ensemble.members] == errors
     assert {member.seen for member in ensemble.members} == {100}
     # Every error of the backtest is the same, and five stretches widen it by a tenth.
@@ -163,8 +167,10 @@ def test_a_trial_has_not_seen_what_it_forecasts():
 def test_with_nothing_to_fit_the_backtest_starts_early():
     series = tensors([walk(60)])
     test = backtest.Backtest(series, np.array([24]), Local(3, 4))
-    found = choice.choose_ensemble(series, Local(3, 4), [Offset(0.0, needed=99)]).spread
-    assert all(map(torch.equal, found, test.error_spread([test.fallback])))
+    found = choose(series, Local(3, 4), Offset(0.0, needed=99)).spread
+    assert torch.equal(
+        found.half_widths(0.8), test.error_spread([test.fallback], "plain").half_widths(0.8)
+    )
 
 
 def test_the_spread_blends_measured_errors_with_a_random_walk():

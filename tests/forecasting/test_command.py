@@ -52,7 +52,7 @@ def test_the_table_and_the_report(tmp_path, capsys):
 )
 def test_the_report_reaches_no_further_than_what_is_held_out(steps, ending, capsys):
     values = [5.0] * steps
-    _report.print_report("x", read_panel("x", values), Forecaster(9).fit(values))
+    _report.print_report("x", Forecaster(9).fit(values))
     assert ending in capsys.readouterr().out.splitlines()[-1]
 
 
@@ -83,7 +83,8 @@ def test_a_better_naive_forecast_is_named(scores, winner):
 def test_several_series_are_written_with_harmless_names(index, time, tmp_path):
     frame = pd.DataFrame({"=a": [2.0] * 3, "b": [3.0] * 3}, index)
     panel = read_panel("x", frame)
-    bands = Forecaster(1).fit(frame)._bands(panel, 0.8)
+    model = Forecaster(1).fit(frame)
+    bands = model._bands(model._past(), 0.8)
     _display.write_rows(tmp_path / "out.csv", _display.as_rows(panel, bands, "y"))
     with open(tmp_path / "out.csv") as file:
         header, *rows = csv.reader(file, quoting=csv.QUOTE_NONNUMERIC)

@@ -34,11 +34,13 @@ def as_bytes(content):
 
 def test_the_stored_form_is_the_documented_one(model):
     tensors = contents(model)
-    panel, ensemble = json.loads(tensors["tree"].numpy().tobytes())
-    assert tensors["version"].item() == 1
-    assert (panel["class"], ensemble["class"]) == ("Panel", "Ensemble")
-    assert list(ensemble["fields"]) == ["local", "members", "growth", "quantiles"]
-    assert ensemble["fields"]["local"] == {"class": "Local", "fields": {"horizon": 2, "period": 1}}
+    panel, fit, regression = json.loads(tensors["tree"].numpy().tobytes())
+    assert tensors["version"].item() == 2
+    assert (panel["class"], fit["class"], regression) == ("Panel", "Model", None)
+    assert list(fit["fields"]) == ["dense", "sparse", "periods", "tidies"]
+    ensemble = fit["fields"]["dense"]["fields"]
+    assert list(ensemble) == ["local", "members", "growth", "quantiles", "skews", "power"]
+    assert ensemble["local"]["fields"] == {"horizon": 2, "period": 1, "uses_ends": True}
     assert panel["fields"]["step"]["fields"] == {"unit": "microsecond", "size": 3600e6}
     assert np.array_equal(tensors[panel["fields"]["values"][0]["tensor"]], seasonal(1, 9)[0])
 
@@ -60,7 +62,7 @@ def test_a_pickle_names_no_internal_class(model):
 
 def test_a_newer_version_asks_for_an_upgrade(model, tmp_path, monkeypatch):
     with monkeypatch.context() as newer:
-        newer.setattr(_format, "VERSION", 2)
+        newer.setattr(_format, "VERSION", 3)
         diagres.save(model, tmp_path / "model")
         state = model.state_dict()
         pickled = pickle.dumps(model)
@@ -69,7 +71,7 @@ def test_a_newer_version_asks_for_an_upgrade(model, tmp_path, monkeypatch):
         lambda: model.load_state_dict(state),
         lambda: pickle.loads(pickled),
     ):
-        with pytest.raises(ValueError, match=r"version 2, newer .* \(1\); upgrade diagres"):
+        with pytest.raises(ValueError, match=r"version 3, newer .* \(2\); upgrade diagres"):
             load()
 
 

@@ -127,11 +127,6 @@ def test_constant_series(value, steps):
     assert [own.tolist() for own in (model.predict(), *model.interval())] == [[value] * 5] * 3
 
 
-@pytest.mark.parametrize(("steps", "period"), [(8, 1), (9, 4)])
-def test_a_season_needs_more_than_two_cycles(steps, period):
-    assert Forecaster(2, season=4).fit(seasonal(1, steps)[0]).period == period
-
-
 def test_memory_is_checked_for_every_forecast_that_is_asked_for(monkeypatch):
     sizes = []
     monkeypatch.setattr(

@@ -39,8 +39,12 @@ def test_released_forecasters_open_whole(name, tmp_path):
 
 
 @each_case
-def test_a_seed_gives_the_released_forecaster(name):
-    assert_as_released(CASES[name].fitted(), name, 1e-7)
+def test_a_seed_gives_the_released_forecasts(name):
+    """A new fit sizes its intervals in another way, but these series need no new member."""
+    found = outputs(CASES[name].fitted(), CASES[name])
+    assert found["labels"] == RECORDS[name]["labels"]
+    for key in ("forecast", "new forecast"):
+        assert_near(found["numbers"][key], RECORDS[name]["numbers"][key], 1e-7)
 
 
 def test_an_unfitted_forecaster_opens():

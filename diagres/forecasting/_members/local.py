@@ -1,20 +1,21 @@
 """The Theta method on real modes: a forecast from one history alone, however short."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
 from diagres.forecasting._members.member import Member
-from diagres.forecasting._windows import by_season, count_known, lagged, lowest, smoothed
+from diagres.forecasting._windows import by_season, changes, count_known, lagged, lowest, smoothed
 from diagres.readouts.functional import solve_products
 
 _MIN_CONTEXT = 400  # steps; a longer window steadies the trend, but follows its changes later
 _CONTEXT_SEASONS = 8  # for long periods, so that each phase is still seen several times
 _SEASON_FADING = 0.9  # the weight of a season relative to the next, so that the shape may drift
+_FEW_SEASONS = 3  # with fewer, the season that the two ends hold between them cannot be spared
+_REPEATS_DIVISOR = 4  # a quarter of a season must have come twice
 _TREND_SHARE = 0.5  # the Theta method's: a trend that is followed in full tends to overshoot
 
 # The smoothings that compete to be the level, from the last value to a mean of about 20.
@@ -37,39 +38,60 @@ class Local(Member):
     """
 
     kind = "Local"
+    learns = False
 
     horizon: int
     period: int
+    uses_ends: bool = False  # see `season_of`; forecasters stored in format 1 did not
 
     @property
     def context(self) -> int:
         return max(_MIN_CONTEXT, _CONTEXT_SEASONS * self.period)
 
-    def suits(self, series: Sequence[Tensor]) -> bool:
-        return True
-
-    def fitted(self, series: Sequence[Tensor]) -> Self:
-        return self
-
     def forecast(self, history: Tensor) -> Tensor:
         """The season multiplies a positive history, and is added to any other."""
-        steps = history.shape[1]
         is_positive = lowest(history) > 0
-        offsets = _seasonal_offsets(torch.where(is_positive, history.log(), history), self.period)
-        past_season = offsets[:, torch.arange(-steps, 0) % self.period]
-        future_season = offsets[:, torch.arange(self.horizon) % self.period]
+        additive = torch.where(is_positive, history.log(), history)
+        season = season_of(additive, self.period, self.horizon, self.uses_ends)
 
-        adjusted = torch.where(is_positive, history / past_season.exp(), history - past_season)
-        future = _forecast_with_trend(adjusted, self.horizon)
-        return torch.where(is_positive, future * future_season.exp(), future + future_season)
+        adjusted = torch.where(is_positive, history / season.past.exp(), history - season.past)
+        future = forecast_with_trend(adjusted, self.horizon, _TREND_SHARE)
+        return torch.where(is_positive, future * season.future.exp(), future + season.future)
 
 
-def _seasonal_offsets(values: Tensor, period: int) -> Tensor:
+class Season(NamedTuple):
+    past: Tensor  # (rows, time)
+    future: Tensor  # (rows, horizon)
+
+
+def season_of(values: Tensor, period: int, horizon: int, uses_ends: bool) -> Season:
+    """What the season adds to each step.
+
+    The trend is not known within half a season of either end, so a season needs more than two
+    cycles. With ``uses_ends``, the trend of a short history is extended to its ends, and it needs
+    only `shortest_with_season`.
+    """
+    offsets = _seasonal_offsets(values, period, uses_ends)
+    past = offsets[:, torch.arange(-values.shape[1], 0) % period]
+    return Season(past, offsets[:, torch.arange(horizon) % period])
+
+
+def shortest_with_season(period: int) -> int:
+    """A value for each phase, and enough repeats to tell the trend and the noise from them."""
+    return period + max(2, period // _REPEATS_DIVISOR)
+
+
+def _seasonal_offsets(values: Tensor, period: int, uses_ends: bool) -> Tensor:
     """Each phase's offset from the trend, (rows, period), starting at the future's first step."""
     rows, steps = values.shape
-    if period == 1 or steps <= 2 * period:
+    shortest = shortest_with_season(period) if uses_ends else 2 * period + 1
+    if period == 1 or steps < shortest:
         return values.new_zeros(rows, period)
-    detrended = values - _centred_mean(values, period)
+    trend = _centred_mean(values, period)
+    if uses_ends:
+        is_short = count_known(values) < _FEW_SEASONS * period
+        trend = torch.where(is_short, _extended(trend, values, period), trend)
+    detrended = values - trend
     age = torch.arange(steps, 0, -1, dtype=values.dtype) / period  # in seasons
     weights = by_season(_SEASON_FADING**age * ~detrended.isnan(), period, 0)
     seasons = by_season(detrended.nan_to_num(0), period, 0)
@@ -77,8 +99,7 @@ def _seasonal_offsets(values: Tensor, period: int) -> Tensor:
     offsets = (weights * seasons).sum(1) / weights.sum(1)
     offsets -= offsets.mean(1, keepdim=True)
     trust = _signal_share(offsets, seasons, weights, count_known(detrended)[:, 0])
-    has_two_seasons = count_known(values) > 2 * period
-    return torch.where(has_two_seasons, (trust[:, None] * offsets).nan_to_num(0), 0)
+    return torch.where(count_known(values) >= shortest, (trust[:, None] * offsets).nan_to_num(0), 0)
 
 
 def _centred_mean(values: Tensor, period: int) -> Tensor:
@@ -87,6 +108,16 @@ def _centred_mean(values: Tensor, period: int) -> Tensor:
     if period % 2 == 0:  # such a window is centred between two steps
         means = avg_pool1d(means, 2, 1)
     return pad(means, (period // 2, period // 2), value=torch.nan)
+
+
+def _extended(trend: Tensor, values: Tensor, period: int) -> Tensor:
+    """The trend, continued to both ends at the mean rate of change from season to season."""
+    slope = changes(values, period).nanmean(1, keepdim=True) / period
+    time = torch.arange(values.shape[1])
+    last = values.shape[1] - 1 - period // 2
+    first = (values.shape[1] - count_known(values).long() + period // 2).clamp(max=last)
+    nearest = time.clamp(max=last).maximum(first)
+    return trend.gather(1, nearest) + slope * (time - nearest)
 
 
 def _signal_share(offsets: Tensor, seasons: Tensor, weights: Tensor, count: Tensor) -> Tensor:
@@ -102,13 +133,13 @@ def _signal_share(offsets: Tensor, seasons: Tensor, weights: Tensor, count: Tens
     return (1 - noise / variance).clamp(min=0)
 
 
-def _forecast_with_trend(values: Tensor, horizon: int) -> Tensor:
+def forecast_with_trend(values: Tensor, horizon: int, trend_share: float) -> Tensor:
     """Take out a line through the last value, forecast what is left, and put the line back."""
     past_time = torch.arange(1 - values.shape[1], 1, dtype=values.dtype)  # the last value is at 0
     future_time = torch.arange(1, horizon + 1, dtype=values.dtype)
     last = values[:, -1:]
     relative = values - last
-    drift = _TREND_SHARE * _slope(relative, past_time)
+    drift = trend_share * _slope(relative, past_time)
     future = _forecast_from_level(relative - drift * past_time, horizon)
     return future + (last + drift * future_time)
 

@@ -16,6 +16,7 @@ class Member(ABC):
     kind: ClassVar[str]  # as `Forecaster.members` reports it
     handicap: ClassVar[float] = 1.0  # multiplies its loss when it is compared with other kinds
     has_fixed_units: ClassVar[bool] = False  # it works at the level and scale of the fit only
+    learns: ClassVar[bool] = True  # it has weights to fit, so a backtest must leave it enough data
 
     horizon: int
 
@@ -24,13 +25,13 @@ class Member(ABC):
     def context(self) -> int:
         """How many of the latest values `forecast` should be given."""
 
-    @abstractmethod
     def suits(self, series: Sequence[Tensor]) -> bool:
         """Whether it is worth trying on these series, each of shape (time,)."""
+        return True
 
-    @abstractmethod
     def fitted(self, series: Sequence[Tensor]) -> Self:
         """A copy with the same settings that has learned from the series."""
+        return self
 
     def variants(self, series: Sequence[Tensor]) -> Iterator[Self]:
         """A fitted copy for each choice of settings that a backtest should compare."""

@@ -44,15 +44,11 @@ class Ensemble:
                 future[has_gap] = fill_gaps(future[has_gap], fallback)
         return mean_above(futures, origins.floors())
 
-    def half_widths(self, origins: Origins, level: float) -> Tensor:
-        """(origins, horizon), in the units of each series."""
-        return self.spread.half_widths(level) * origins.scales(self.period)
-
     def bands(self, origins: Origins, level: float) -> Bands:
         future = self.forecast(origins)
-        half_widths = self.half_widths(origins, level)
-        lower = (future - half_widths).maximum(origins.floors())
-        return Bands(future, lower, future + half_widths)
+        units = origins.units(self.period, self.spread.power)
+        lower, upper = self.spread.bounds(future, units, level)
+        return Bands(future, lower.maximum(origins.floors()), upper)
 
 
 def fill_gaps(future: Tensor, fallback: Tensor) -> Tensor:

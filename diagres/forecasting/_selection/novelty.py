@@ -40,9 +40,11 @@ def _missed_shares(member: Member, ensemble: Ensemble, panel: Panel) -> np.ndarr
     rows = np.arange(len(lengths)).repeat(_PROBES)
     probes = Origins(panel.values, rows, ends.clip(min=1).ravel())
 
-    errors = (probes.forecast(member) - probes.truth(ensemble.horizon)).abs()
+    units = probes.units(ensemble.period, ensemble.spread.power)
+    future = probes.forecast(member)
+    truth = probes.truth(ensemble.horizon)
     allowed_in_scales = ensemble.spread.half_widths(_LEVEL) + _NEGLIGIBLE_ERROR
-    is_inside = errors <= allowed_in_scales * probes.scales(ensemble.period)
+    is_inside = (units.errors(truth, future).abs() <= allowed_in_scales) | (truth == future)
     missed = ~is_inside.numpy().reshape(len(lengths), _PROBES, ensemble.horizon)
     is_in_reach = np.arange(ensemble.horizon) < reaches
     return missed.mean(1).mean(1, where=is_in_reach)

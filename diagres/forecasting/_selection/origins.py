@@ -10,6 +10,7 @@ from torch import Tensor
 
 from diagres.forecasting import _windows as windows
 from diagres.forecasting._members import Member
+from diagres.forecasting._selection.intervals import Units, raised
 
 _BLOCK_ELEMENTS = 1 << 18  # of the histories handled at once, which bounds the working memory
 
@@ -70,8 +71,27 @@ class Origins(NamedTuple):
 
     def scales(self, period: int) -> Tensor:
         """The unit in which errors are compared between series and times, (origins, 1)."""
+        return self.units(period, 1).scales
+
+    def units(self, period: int, power: float) -> Units:
+        """Where a history has no logarithms, the power 0 gives way to 1."""
         context = max(_SCALE_MIN_CONTEXT, _SCALE_CONTEXT_SEASONS * period)
-        return torch.cat([_scales(history, period) for history in self.blocks(context, 0)])
+        is_raised = self.floors() > 0 if power == 0 else torch.ones(len(self.rows), 1).bool()
+        scales: list[Tensor] = []
+        done = 0
+        for history in self.blocks(context, 0):
+            rows = is_raised[done : done + len(history)]
+            scales.append(_scales(torch.where(rows, raised(history, power), history), period))
+            done += len(history)
+        return Units(power, is_raised, torch.cat(scales))
+
+    def sizes(self) -> Tensor:
+        """The root mean square of the recent values, (origins, 1)."""
+        sizes = []
+        for history in self.blocks(_SCALE_MIN_CONTEXT, 0):
+            unit = windows.magnitude(history)
+            sizes.append(unit * (history / unit).square().nanmean(1, keepdim=True).sqrt())
+        return torch.cat(sizes)
 
 
 def at_ends(series: Sequence[Tensor]) -> Origins:
@@ -87,7 +107,7 @@ def scattered(series: Sequence[Tensor], starts: np.ndarray, lengths: np.ndarray)
     slots = np.arange(count)
     shares = (slots + slots * _GOLDEN_RATIO % 1) / count
     ends = [
-        np.unique(start + (shares * (length - start)).astype(int))
+        np.unique(start + (shares[: count * (start < length)] * (length - start)).astype(int))
         for start, length in zip(starts, lengths, strict=True)
     ]
     rows = np.repeat(np.arange(len(series)), [len(of_series) for of_series in ends])
