@@ -26,7 +26,7 @@ _MIN_STOP = 6  # equal values at the end, and at least half a season of them
 
 # The usual change is a quantile, so that the events themselves do not raise it.
 _USUAL_SHARE = 0.75
-_MIN_CHANGES = 8  # to measure it from
+_MIN_CHANGES = 8  # to measure it from; with so few it is doubled, as it may be low by chance
 _SPIKE_SIZE = 5  # in usual changes, which is over ten deviations of plain noise
 _SHIFT_SIZE = 2.5  # less, since a shift must also lift all that follows clear of the past
 _ROUNDING = 1e-9  # in units of the largest value
@@ -131,14 +131,15 @@ class _Survey(NamedTuple):
         values = torch.where(is_log, (history / unit).log(), history / unit)
         steps = windows.changes(values, 1)
         novelties = windows.changes(steps, period).abs()
-        usual = _quantile(novelties.numpy(), _USUAL_SHARE)
+        counts = windows.count_known(novelties)[:, 0].numpy()
+        usual = _quantile(novelties.numpy(), _USUAL_SHARE) * (1 + _MIN_CHANGES / counts.clip(1))
 
         phase_steps = _usual_steps(steps, period)
         phases = np.arange(-history.shape[1], 0) % period
         season = (phase_steps - phase_steps.mean(1, keepdims=True)).cumsum(1)
         surprises = np.abs(steps.numpy() - phase_steps[:, phases])
         has_jump = (surprises > _SHIFT_SIZE * usual[:, None] + _ROUNDING).any(1)
-        is_judged = windows.count_known(novelties)[:, 0].numpy() >= _MIN_CHANGES
+        is_judged = counts >= _MIN_CHANGES
         adjusted = values.numpy() - season[:, phases]
         return cls(is_log[:, 0].numpy(), unit[:, 0].numpy(), adjusted, usual, has_jump & is_judged)
 
