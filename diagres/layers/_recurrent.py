@@ -1,8 +1,7 @@
 """Every form of `nn.GRU`'s call, for any cell: packing, directions, layers, dropout and resets."""
 
 import warnings
-from collections.abc import Callable
-from typing import Any, ClassVar, NoReturn, overload
+from typing import ClassVar, NoReturn, overload
 
 import numpy as np
 import torch
@@ -11,27 +10,19 @@ from torch.nn.functional import dropout
 from torch.nn.utils.rnn import PackedSequence
 
 from diagres import _checks
-from diagres._cache import Cache
 from diagres._modules import Device, KeepsPrecision, at_least_single, generator, learned, overwrite
 from diagres._precision import is_autocast
 from diagres._types import Settings
 from diagres.layers import _arguments
 from diagres.layers._arguments import Resets
 from diagres.layers._batches import Batch, Dense, Packed, cuts_in_reverse
+from diagres.layers._single_step import find_stepper
 from diagres.layers._timeline import Timeline
 from diagres.ops import backends
 from diagres.ops._cells import Cell, can_fuse, fused_cell
-from diagres.ops.packed import is_untracked
-from diagres_kernels import cells
 from diagres_kernels.cells import Weights
 
 Shapes = dict[str, tuple[int, ...]]
-Stepper = Callable[[Tensor, Tensor | None, Tensor | None], tuple[Tensor, Tensor]]
-
-# A single step is nearly all Python, so it keeps a copy of the weights that needs no preparation.
-# The cache compares their bytes at each call, and so notices any change.
-_STEPPERS: Cache[Stepper | None] = Cache()
-_MAX_STEP_WORK = 1 << 19  # batch × width²; beyond this, torch's matrix products are the faster
 
 _GRU_DEFAULTS = {
     "num_layers": 1,
@@ -162,6 +153,10 @@ class Recurrent(KeepsPrecision):
     def _origin(self) -> np.ndarray:
         raise NotImplementedError
 
+    def _constants(self) -> dict[str, np.ndarray]:
+        """The buffers, which all cells share."""
+        return {"origin": self._origin()}
+
     def _example(self) -> Tensor:
         """A parameter with the model's dtype and device."""
         raise NotImplementedError
@@ -205,7 +200,9 @@ class Recurrent(KeepsPrecision):
 
     def _allocate(self, device: Device, dtype: torch.dtype) -> None:
         wide = at_least_single(dtype)
-        self.register_buffer("origin", torch.empty(self.hidden_size, device=device, dtype=wide))
+        for name, constants in self._constants().items():
+            precision = wide if name in self._never_below else dtype
+            self.register_buffer(name, torch.empty(len(constants), device=device, dtype=precision))
         for suffix, shapes in self._cell_shapes().items():
             for name, shape in shapes.items():
                 precision = wide if name in self._precise else dtype
@@ -213,7 +210,8 @@ class Recurrent(KeepsPrecision):
                 self.register_parameter(name + suffix, learned(values))
 
     def _draw(self, rng: np.random.Generator) -> None:
-        overwrite(self.origin, self._origin())
+        for name, constants in self._constants().items():
+            overwrite(getattr(self, name), constants)
         for suffix, shapes in self._cell_shapes().items():
             for name, values in self._first_values(shapes, rng).items():
                 overwrite(getattr(self, name + suffix), values)
@@ -228,11 +226,12 @@ class Recurrent(KeepsPrecision):
     def _run_dense(
         self, x: Tensor, hx: Tensor | None, resets: Tensor | None, batch_first: bool
     ) -> tuple[Tensor, Tensor]:
-        if x.shape[1 if batch_first else 0] == 0:
+        steps = x.shape[1 if batch_first else 0]
+        if steps == 0:
             raise ValueError("input must have at least one step, got none")
         batch = Dense(x, batch_first)
         self._check_state(hx, batch.size)
-        if x.shape[1 if batch_first else 0] == 1 and (step := self._stepper(x, hx, batch.size)):
+        if steps == 1 and (step := find_stepper(self, x, hx, batch.size)):
             return step(x, hx, resets)
         return self._run_layers(x, hx, resets, batch)
 
@@ -280,33 +279,6 @@ class Recurrent(KeepsPrecision):
                 outputs.append(_as(states, dtype))
             x = torch.cat(outputs, -1) if self.bidirectional else outputs[0]
         return x, _as(torch.stack(finals), torch.promote_types(dtype, hx.dtype))
-
-    def _stepper(self, x: Tensor, hx: Tensor | None, batch_size: int) -> Stepper | None:
-        """All the layers in the CPU kernels' own form, if that serves this single step."""
-        tensors: list[Any] = [*self._parameters.values(), *self._buffers.values()]
-        is_plain = (
-            is_untracked(x, hx, *tensors)
-            and x.is_cpu
-            and 0
-            < batch_size * self.hidden_size * max(self.hidden_size, self.input_size)
-            <= _MAX_STEP_WORK
-            and not (
-                self.bidirectional or (self.dropout and self.training) or is_autocast(x.device)
-            )
-            and backends.uses_cpu_kernels(self.backend)
-        )
-        if not is_plain:
-            return None
-        return _STEPPERS.get(self, tensors, self._new_stepper, tuple(self._parameters))
-
-    def _new_stepper(self) -> Stepper | None:
-        """None if it cannot serve, as when pruning computes a weight out of the cache's sight."""
-        names = {name + suffix for suffix, shapes in self._cell_shapes().items() for name in shapes}
-        banks = cells.banks(self.hidden_size, self._is_gated, self._pairs())
-        if names != set(self._parameters) or self._example().dtype in _checks.HALF_DTYPES:
-            return None
-        stack = [self._weights(suffix) for suffix in self._suffixes()]
-        return backends.load("cpu", stack[0].input.device).cells.Stepper(stack, *banks)
 
     def _run_cell(
         self,

@@ -10,6 +10,7 @@ from torch.nn.functional import linear, silu
 from diagres.layers._recurrent import Recurrent, Shapes
 from diagres.layers._timeline import Timeline
 from diagres_kernels.cells import FILTER_GATE, MEMORY_GATE, Gate, Weights
+from diagres_kernels.checks import expect
 
 # A unit's span is about the number of steps that it remembers while its gate rests. Spans are
 # spread evenly in their logarithm. All were chosen on generated MNIST-1D, parity and adding.
@@ -22,6 +23,11 @@ _MAX_ANGLE = 2.0  # radians a step, so a period of three steps
 # it has this many units.
 _ENOUGH_MIXED = 32
 _QUIET_GATE = 0.2  # scales a gate's first weights; at full size, short runs diverge now and then
+# These scale rows of the weights, and so how far a step of Adam moves them. A filter that turns has
+# no counting to do, and a sharp gate would let it resonate. With both at 1, the loss of a small
+# language model spikes at a learning rate of 0.02, and generated MNIST-1D is learnt no better.
+_TURNING_GATE_GAIN = 0.25
+_MEMORY_VALUE_GAIN = 0.5
 
 
 class GatedRNN(Recurrent):
@@ -34,11 +40,12 @@ class GatedRNN(Recurrent):
         z = 2·sigmoid(r + 2·G x[t])        filters[t] = (1 - z)·exp(iθ)·filters[t-1] + z·V x[t]
         value, gate = B x[t] + C filters[t-1]
         mixed = value · silu(gate)
-        w = sigmoid(s + 5·H mixed)         memory[t] = (1 - w)·memory[t-1] + w·U mixed
+        w = sigmoid(s + 5·H mixed)         memory[t] = (1 - w)·memory[t-1] + w·U mixed / 2
 
     No gate reads its own half, so each half is one scan. The constants r and s give each unit its
     own span at rest, of up to 1000 steps. The filters are complex, as pairs of units. Half of them
-    turn by a fixed angle θ, and the others can count, since ``1 - z`` may be negative.
+    turn by a fixed angle θ, and have a quarter of G's effect. The others can count, since ``1 - z``
+    may be negative.
 
     The output is the state, the filters and then the memory, so ``h_n`` is the last output. It is
     not confined to ±1.
@@ -64,6 +71,8 @@ class GatedRNN(Recurrent):
     """
 
     _is_gated = True
+    input_gains: Tensor
+    memory_gains: Tensor
 
     def _equations(
         self, x: Tensor, initial: Tensor, weights: Weights, timeline: Timeline
@@ -91,13 +100,19 @@ class GatedRNN(Recurrent):
         return torch.cat([filters, memory], -1)
 
     def _weights(self, suffix: str) -> Weights:
+        def scaled(name: str, gains: Tensor) -> Tensor:
+            parameter = getattr(self, name + suffix)
+            if not torch.jit.is_tracing():  # a user may have replaced it
+                expect(name + suffix, parameter, (gains.shape[0], None)[: gains.ndim])
+            return parameter * gains.type_as(parameter)  # FSDP may cast only the parameter
+
         return Weights(
-            input=getattr(self, "weight_input" + suffix),
+            input=scaled("weight_input", self.input_gains[:, None]),
             mixture=getattr(self, "weight_mixture" + suffix),
-            memory=getattr(self, "weight_memory" + suffix),
+            memory=scaled("weight_memory", self.memory_gains[:, None]),
             spectrum=self._precise_origin(),
-            input_bias=getattr(self, "bias_input" + suffix) if self.bias else None,
-            memory_bias=getattr(self, "bias_memory" + suffix) if self.bias else None,
+            input_bias=scaled("bias_input", self.input_gains) if self.bias else None,
+            memory_bias=scaled("bias_memory", self.memory_gains) if self.bias else None,
         )
 
     def _example(self) -> Tensor:
@@ -124,11 +139,24 @@ class GatedRNN(Recurrent):
             shapes |= {"bias_input": (projected,), "bias_memory": (2 * memory,)}
         return shapes
 
+    def _turning_and_still(self) -> tuple[int, int]:
+        pairs = self._sizes()[0]
+        still = math.ceil(_STILL_SHARE * pairs)
+        return pairs - still, still
+
+    def _constants(self) -> dict[str, np.ndarray]:
+        pairs, memory, mixed = self._sizes()
+        turning, still = self._turning_and_still()
+        input_rows = [2 * pairs, turning, still + 2 * mixed]
+        return super()._constants() | {
+            "input_gains": np.repeat([1, _TURNING_GATE_GAIN, 1], input_rows),
+            "memory_gains": np.repeat([_MEMORY_VALUE_GAIN, 1], memory),
+        }
+
     def _origin(self) -> np.ndarray:
         """The constants r, θ and s."""
-        pairs, memory, _ = self._sizes()
-        still = math.ceil(_STILL_SHARE * pairs)
-        turning = pairs - still
+        _, memory, _ = self._sizes()
+        turning, still = self._turning_and_still()
         spans = [np.geomspace(*_TURNING_SPANS, turning), np.geomspace(*_STILL_SPANS, still)]
         # Multiples of the golden ratio spread any number of angles evenly.
         angles = _MAX_ANGLE * (np.arange(1, turning + 1) * (math.sqrt(5) - 1) / 2 % 1)

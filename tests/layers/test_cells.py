@@ -42,13 +42,14 @@ def gated_loop(rnn, x, state):
     for x_t in x:
         direct = rnn.weight_input_l0 @ x_t + rnn.bias_input_l0
         value, gate = (direct[half + pairs :] + rnn.weight_mixture_l0 @ filters).chunk(2)
-        z = 2 * torch.sigmoid(rnn.origin[:pairs] + 2 * direct[half : half + pairs])
+        sharpness = torch.where(rnn.origin[pairs:half] == 0, 2, 0.5)
+        z = 2 * torch.sigmoid(rnn.origin[:pairs] + sharpness * direct[half : half + pairs])
         turned = torch.exp(1j * rnn.origin[pairs:half]) * layout.unpack(filters, pairs)
         filters = layout.pack((1 - z) * turned + z * layout.unpack(direct[:half], pairs), pairs)
         mixed = value * gate / (1 + torch.exp(-gate))
         target, logit = (rnn.weight_memory_l0 @ mixed + rnn.bias_memory_l0).chunk(2)
         w = torch.sigmoid(rnn.origin[half:] + 5 * logit)
-        memory = (1 - w) * memory + w * target
+        memory = (1 - w) * memory + w * target / 2
         outputs.append(torch.cat([filters, memory]))
     return torch.stack(outputs)
 
@@ -288,7 +289,7 @@ def test_bad_masks_batch_sizes_and_replaced_weights_are_named(build):
     weight = rnn.all_weights[0][0]
     weight.data = weight[:-1].clone()
     for steps in (1, 5):
-        with torch.no_grad(), pytest.raises(ValueError, match="the input's weight must have shape"):
+        with torch.no_grad(), pytest.raises(ValueError, match=r"weight\w* must have shape"):
             rnn(x[:steps])
 
 

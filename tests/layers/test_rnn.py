@@ -89,15 +89,13 @@ def test_language_model_with_truncated_backpropagation(build):
 
     def losses():
         hidden = next(parts[1].parameters()).new_zeros(parts[1].num_layers, 8, 24)
-        for start in [*range(0, 770, 10)] * passes:
+        for start in range(0, 770, 10):
             parts[1].flatten_parameters()
             output, hidden = parts[1](parts[0](batches[start : start + 10]), hidden.detach())
             targets = batches[start + 1 : start + 11].flatten()
             yield nn.functional.cross_entropy(parts[2](output.view(-1, 24)), targets)
 
-    # At 0.02 the gated layer's loss spikes, as the manual says. So it takes half the rate, twice.
-    rate, passes = (0.01, 2) if build is GatedRNN else (0.02, 1)
-    assert train(parts, losses(), rate) < 0.3  # the last letter alone gives 0.9
+    assert train(parts, losses()) < 0.3  # the last letter alone gives 0.9
 
 
 @with_gru
