@@ -7,7 +7,7 @@ import torch
 import diagres
 from diagres_kernels import cpu, reference
 from diagres_kernels.cpu import launch, narrow, schedule
-from tests.helpers import assert_near
+from tests.helpers import assert_near, noise
 from tests.ops.test_per_step import problem
 from tests.ops.test_scan import TOLERANCE, check_scan
 
@@ -159,3 +159,18 @@ def test_a_replaced_parameter_is_an_error_in_every_call(name):
         reservoir.step(torch.ones(1))
     with pytest.raises(ValueError, match=name):
         reservoir(torch.ones(10, 1))
+
+
+@pytest.mark.parametrize("shape", [(1, 9, 2), (6, 300, 2), (1, 30_000, 2)])
+def test_a_kept_scan_repeats_its_plan_on_new_numbers(shape):
+    eigenvalues, weight = 0.2 * noise(75).clamp(-3, 3), noise(2, 75)
+    kept = cpu.Scan(eigenvalues, weight, 20)
+    for seed in range(4):
+        x, initial = noise(*shape, seed=seed), noise(shape[0], 75, seed=seed)
+        given = initial.clone()
+        states, final = kept(x, initial)
+        assert states.equal(cpu.scan(eigenvalues, x, weight, initial, 20, False))
+        assert final.equal(states[:, -1])
+        assert initial.equal(given)
+    with pytest.raises(ValueError, match="must have shape"):
+        kept(x, initial[:, 1:])

@@ -7,7 +7,7 @@ from torch import Tensor
 from diagres_kernels import checks
 from diagres_kernels.cpu import half, kernels, resources
 from diagres_kernels.cpu.resources import as_array
-from diagres_kernels.cpu.schedule import Recurrence
+from diagres_kernels.cpu.schedule import Recurrence, Sweep
 from diagres_kernels.cpu.simd import VECTOR_BYTES
 from diagres_kernels.layout import eigenvalue_owners, join, split, times_previous
 
@@ -39,20 +39,33 @@ class Scan:
         self._row = as_array(eigenvalues)[None]
         self._weight_array = None if weight is None else as_array(weight)
         self._pairs, self._reverse = pairs, reverse
-        self._checked_form: object = None
+        self._last: tuple[object, Sweep | None] = (None, None)  # a call's form, and its plan
 
     def __call__(
         self, x: Tensor, initial: Tensor | None, dtype: torch.dtype | None = None
     ) -> tuple[Tensor, Tensor]:
         """Return the states, and the last of each sequence, which the kernel has anyway."""
-        # A kept system is mostly called with the same shapes, and the checks would slow it.
-        form = (x.shape, None if initial is None else (initial.shape, initial.dtype))
-        if form != self._checked_form:
-            checks.scan_operands(self._eigenvalues, x, self._weight, initial, self._pairs)
-            self._checked_form = form
+        # A kept system is mostly called with the same shapes, where checks and plans would take
+        # longer than a small scan.
+        start = None if initial is None else (initial.shape, initial.dtype)
+        form = (x.shape, x.dtype, start, dtype, torch.get_num_threads())
+        last_form, sweep = self._last
+        if form == last_form and sweep is not None and initial is not None:
+            return self._repeat(sweep, x, initial)
+
+        checks.scan_operands(self._eigenvalues, x, self._weight, initial, self._pairs)
         recurrence, states = self.prepare(x, dtype)
+        may_repeat = recurrence.weight is not None and x.dtype == states.dtype and dtype is None
+        self._last = form, recurrence.as_one_sweep() if may_repeat and form == last_form else None
         final = recurrence.run(initial=None if initial is None else as_array(initial))
         return states if dtype is None else states.to(dtype), torch.from_numpy(final)
+
+    def _repeat(self, sweep: Sweep, x: Tensor, initial: Tensor) -> tuple[Tensor, Tensor]:
+        final = as_array(initial).copy()
+        width = final.shape[1]
+        states, out = resources.new_tensor((*x.shape[:2], width), x.dtype)
+        sweep(as_array(x), final, None, out.reshape(-1, width), None)
+        return states, torch.from_numpy(final)
 
     def prepare(self, x: Tensor, dtype: torch.dtype | None = None) -> tuple[Recurrence, Tensor]:
         """Allocate the states. A drive that the kernel cannot read goes there, to scan in place."""

@@ -11,6 +11,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -32,6 +33,32 @@ _SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 MakeSink = Callable[[int], kernels.Sink]  # given the number of threads
 
 
+class Sweep(NamedTuple):
+    """The arguments of `kernels.sweep` that do not depend on the numbers in the data."""
+
+    threads: int
+    segments: ndarray
+    system: tuple[ndarray, kernels.PerStep | None, int]  # eigenvalues, their rows, paired columns
+    weight: ndarray | None
+    direction: int
+    last_column: int
+    whole_vectors: int  # the width, rounded up
+
+    def __call__(
+        self,
+        x: ndarray,
+        carries: ndarray,
+        gains: ndarray | None,
+        out: ndarray | None,
+        sink: kernels.Sink | None,
+    ) -> None:
+        threads, segments, system, weight, direction, last_column, whole_vectors = self
+        scratch = resources.scratch(threads, (2, whole_vectors), carries.dtype)
+        rows = x.reshape(-1, x.shape[-1])
+        results = (direction, out, sink, last_column, scratch)
+        run(kernels.sweep, threads, segments, carries, gains, *system, rows, weight, *results)
+
+
 @dataclass
 class Recurrence:
     eigenvalues: ndarray  # (rows, columns), packed; a single row unless `per_step` is given
@@ -47,6 +74,9 @@ class Recurrence:
         self.dtype = _DOUBLE if self.eigenvalues.itemsize == 8 else _SINGLE
         self.direction = -1 if self.reverse else 1
         self._lanes = VECTOR_BYTES // self.dtype.itemsize
+        self._worth = self.x.shape[0] * self.x.shape[1] * self.width // ELEMENTS_PER_THREAD
+        self._threads = max(1, min(torch.get_num_threads(), self._worth))
+        self._across_lanes = False
         self._is_in_place = (
             self.weight is None and self.out is not None and np.may_share_memory(self.x, self.out)
         )
@@ -58,17 +88,20 @@ class Recurrence:
         lengths: ndarray | None = None,
     ) -> ndarray:
         """Feed every state to a sink, made for so many threads; return the final states."""
-        batch, steps, _ = self.x.shape
-        worth = batch * steps * self.width // ELEMENTS_PER_THREAD
-        self._threads = max(1, min(torch.get_num_threads(), worth))
         self._across_lanes = make_sink is None and self.is_narrow()
         out = None if self.out is None else self.out.reshape(-1, self.width)
-        for carries, is_guess in self._attempts(self._pieces(worth), initial, lengths):
+        for carries, is_guess in self._attempts(self._pieces(), initial, lengths):
             assumed = carries[:, 1:].copy() if is_guess else None
             self._sweep(self._segments(lengths, carries.shape[1]), carries, None, out, make_sink)
             if assumed is None or pieces.meet(carries[:, :-1], assumed):
                 break
         return np.ascontiguousarray(carries[:, -1])
+
+    def as_one_sweep(self) -> Sweep | None:
+        """What `run` comes down to, with no sink and no lengths, if it does not cut time."""
+        if self.is_narrow() or self._pieces() > 1:
+            return None
+        return self._plan_sweep(self._segments(None, 1)[:, 0], has_sink=False)
 
     def is_narrow(self) -> bool:
         """Whether the lanes of a vector are better spent on segments than on modes."""
@@ -76,12 +109,12 @@ class Recurrence:
         is_long = batch * steps >= NARROW_ROWS and steps > self._lanes // 2
         return is_long and self.width < self._lanes and self.weight is None
 
-    def _pieces(self, worth: int) -> int:
+    def _pieces(self) -> int:
         """How many pieces of each sequence give all threads, or all lanes, the same work."""
         batch = len(self.x)
         if self._threads == 1 and not self._across_lanes:
             return 1
-        threads = max(1, min(self._threads, worth // _CUTTING_COST))
+        threads = max(1, min(self._threads, self._worth // _CUTTING_COST))
         if self._across_lanes:
             count = max(1, self._threads * self._lanes // batch)
         elif batch >= _EVEN_ENOUGH * threads:
@@ -187,22 +220,23 @@ class Recurrence:
         out: ndarray | None,
         make_sink: MakeSink | None,
     ) -> None:
-        threads = min(self._threads, len(segments))
-        rows = self.x.reshape(-1, self.x.shape[-1])
-        system = (self.eigenvalues, self.per_step, 2 * self.pairs, rows, self.weight)
-        sink = make_sink(threads) if make_sink else None
+        sweep = self._plan_sweep(segments, has_sink=make_sink is not None)
+        sweep(self.x, carries, gains, out, make_sink(sweep.threads) if make_sink else None)
+
+    def _plan_sweep(self, segments: ndarray, *, has_sink: bool) -> Sweep:
         whole_vectors = -(-self.width // self._lanes) * self._lanes
-        scratch = resources.scratch(threads, (2, whole_vectors), self.dtype)
         # A part of a vector is slow. Where doing some columns twice is harmless, take a whole one.
         may_overlap = (
             self.width > self._lanes
             and (self.pairs == 0 or self.width % 2 == 0)
-            and sink is None
-            and not self._is_in_place
+            and not (has_sink or self._is_in_place)
         )
         last_column = (self.width if may_overlap else whole_vectors) - self._lanes
-        results = (self.direction, out, sink, last_column, scratch)
-        run(kernels.sweep, threads, segments, carries, gains, *system, *results)
+        threads = min(self._threads, len(segments))
+        system = (self.eigenvalues, self.per_step, 2 * self.pairs)
+        return Sweep(
+            threads, segments, system, self.weight, self.direction, last_column, whole_vectors
+        )
 
     def _sweep_lanes(
         self,
