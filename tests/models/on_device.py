@@ -242,6 +242,16 @@ def fits_by_halving():
     assert launches[1] <= launches[0]
 
 
+def learns_online():
+    for options in ({"features": "mixed", "standardize": True}, {"readout_previous": True}):
+        twin = ESN(diagonal(), 1, alpha=0.1, **options).fit(X, Y)
+        model = copy.deepcopy(twin).to(DEVICE)
+        y = Y.where(Y < 1, torch.nan)
+        found, state = model.fit_online(X.to(DEVICE), y.to(DEVICE), forgetting=0.99)
+        assert found.device == state.device == model.readout.weight.device
+        assert_near(found, twin.fit_online(X, y, forgetting=0.99)[0], 1e-3)
+
+
 def gram_matrices():
     rows = noise(50, 300)
     shift = rows[0]
@@ -300,7 +310,9 @@ if __name__ == "__main__":
     warnings.simplefilter("error", diagres.DiagresWarning)
     checks = [fits_and_forecasts, pooled_models, layers, lightning_modules]
     checks += [analyses, conversions, estimators, free_run_choice, many_sequences]
-    checks += [fits_by_halving, gram_matrices] if CAN_FIT else [single_call_is_refused]
+    checks += (
+        [fits_by_halving, learns_online, gram_matrices] if CAN_FIT else [single_call_is_refused]
+    )
     for check in checks:
         with working():
             check()
