@@ -23,6 +23,7 @@ _WINDOW_SEASONS = 4
 _LASTING = 3  # values that make a new level, where fewer might be a spike
 _RUN_CHANCE = 1e-3  # a run of equal values that is less likely than this marks a launch or a stop
 _MIN_STOP = 6  # equal values at the end, and at least half a season of them
+_MIN_STOP_SHARE = 0.1  # of the recent past; a shorter pause may be a closure or a stuck sensor
 
 # The usual change is a quantile, so that the events themselves do not raise it.
 _USUAL_SHARE = 0.75
@@ -87,7 +88,7 @@ def _current_parts(origins: Origins, period: int) -> dict[int, Tensor]:
         if end <= _LASTING:
             continue
         stopped = _unlikely_run(values[::-1] == values[-1]) if values[-1] == values[-2] else 0
-        if stopped >= max(_MIN_STOP, period / 2):
+        if stopped >= max(_MIN_STOP, period / 2, _MIN_STOP_SHARE * min(end, _MIN_WINDOW)):
             parts[index] = torch.from_numpy(values[-stopped:])
         elif values[0] == 0 and (waited := _unlikely_run(values == 0)):
             parts[index] = torch.from_numpy(values[waited:])
@@ -137,11 +138,23 @@ class _Survey(NamedTuple):
         phase_steps = _usual_steps(steps, period)
         phases = np.arange(-history.shape[1], 0) % period
         season = (phase_steps - phase_steps.mean(1, keepdims=True)).cumsum(1)
-        surprises = np.abs(steps.numpy() - phase_steps[:, phases])
-        has_jump = (surprises > _SHIFT_SIZE * usual[:, None] + _ROUNDING).any(1)
-        is_judged = counts >= _MIN_CHANGES
         adjusted = values.numpy() - season[:, phases]
-        return cls(is_log[:, 0].numpy(), unit[:, 0].numpy(), adjusted, usual, has_jump & is_judged)
+
+        surprises = np.abs(steps.numpy() - phase_steps[:, phases]) - _ROUNDING
+        may_be_spike = surprises > _SPIKE_SIZE * usual[:, None]
+        may_be_shift = (surprises > _SHIFT_SIZE * usual[:, None]) & (_clearances(adjusted) > 0)
+        is_suspect = (may_be_spike | may_be_shift).any(1) & (counts >= _MIN_CHANGES)
+        return cls(is_log[:, 0].numpy(), unit[:, 0].numpy(), adjusted, usual, is_suspect)
+
+
+def _clearances(values: ndarray) -> ndarray:
+    """How far all the values from each step on lie above, or below, all those before it."""
+    clearances = np.full_like(values, -np.inf)
+    for signed in (values, -values):
+        highest_before = np.fmax.accumulate(signed[..., :-1], -1)
+        lowest_after = np.fmin.accumulate(signed[..., :0:-1], -1)[..., ::-1]
+        clearances[..., 1:] = np.fmax(clearances[..., 1:], lowest_after - highest_before)
+    return clearances
 
 
 def _usual_steps(steps: Tensor, period: int) -> ndarray:
@@ -212,13 +225,10 @@ def _running_median(values: ndarray) -> ndarray:
 
 def _lasting_shift(levels: ndarray, time: int) -> float:
     """The size of the jump at ``time``, or 0 unless all that follows lies clear of all before."""
-    before = levels[:time]
-    after = levels[time:]
-    if min(len(before), len(after)) < _LASTING:
+    if not _LASTING <= time <= len(levels) - _LASTING:
         return 0
-    size = after[_LASTING - 1] - before[-_LASTING]
-    gap = max(after.min() - before.max(), before.min() - after.max())
-    return float(size) if gap > abs(size) / 2 else 0
+    size = levels[time + _LASTING - 1] - levels[time - _LASTING]
+    return float(size) if _clearances(levels)[time] > abs(size) / 2 else 0
 
 
 def _rescaled(before: ndarray, after: ndarray, ratio: float, period: int) -> ndarray:

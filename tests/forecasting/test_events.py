@@ -51,6 +51,7 @@ def test_a_launch_and_a_stop_end_the_history_before_them():
         (np.repeat([5.0, 6, 7], [30, 29, 1]), 1),  # a price
         (np.r_[np.zeros(40), 3, 0, 0, 0, 2], 1),  # rare sales
         (np.tile(np.repeat([0.0, 5, 7, 0], [12, 6, 6, 12]), 3), 36),  # closed for a while each year
+        (np.r_[sines(300), [sines(300)[-1]] * 20], 1),  # a stuck sensor
         (sines(300), 1),
         (walk(300), 1),
         (seasonal(1, 100)[0], 4),
