@@ -64,14 +64,21 @@ def fit_online(
             raise ValueError(
                 f"fit_online follows one sequence, got {len(data.inputs)}; call it for each in turn"
             )
-        is_first = readout._online is None and readout.statistics is None
-        scaling = data.own_scaling(wiring) if network.standardizer and is_first else network.scaling
+        has_learned = readout._online is not None and readout._online.has_learned
+        is_first = not has_learned and readout.statistics is None
+        scaling = network.scaling
+        # As in `partial_fit`, later pieces keep the scaling that is in the state and the factor.
+        if network.standardizer and is_first and (state is None or not readout._notes.steps):
+            scaling = data.own_scaling(wiring)
         digest = identity.source_digest(network.identity(scaling))
-        identity.check_same_source(readout, digest)
+        if not is_first:
+            identity.check_same_source(readout, digest)
 
         data = data.scaled(scaling)
         learner = _learner(wiring, readout, scaling)
         predictions, final = _follow(wiring, data, scaling, learner, forgetting)
+        if not np.isfinite(learner.scales).all():  # which the weights would show only a step later
+            raise ValueError("the features are too large or not finite; scale the inputs")
         if is_first:
             fit.check_saturation(wiring, data)
         notes = replace(data.notes().after(readout._notes), source=digest, coarsest_rounding=None)
@@ -93,16 +100,17 @@ def basis_of(wiring: Wiring) -> np.ndarray | None:
 
 
 def _learner(wiring: Wiring, readout: Ridge, scaling: Scaling) -> Learner:
-    """A learner that knows all that the readout has seen, and that a failed call may spoil."""
+    """A private learner that knows all that the readout has seen, so a failure changes nothing."""
     alpha = _alpha(readout)
-    if readout._online is not None:
+    if readout._online is None:
+        readout._check_can_continue("fit_online")
+    elif readout._online.has_learned:
         if alpha != readout._online.alpha:
             raise ValueError(
                 f"alpha was {readout._online.alpha:g} when fit_online began, and cannot become "
                 f"{alpha:g}; call readout.reset() to start afresh"
             )
         return readout._online.copy()
-    readout._check_can_continue("fit_online")
     check_fits(readout.in_features, readout.in_features, _CPU)
     # Zero in the user's units, where zero in the standard ones would give away the targets' mean.
     guess = torch.zeros(wiring.output_size, dtype=torch.float64, device=_CPU)
@@ -154,7 +162,7 @@ def _follow(
         parts = [torch.ones_like(goal[..., :1]), columns.double(), goal]
         rows = torch.cat(parts, -1)[0].cpu().numpy()
         if is_washout:
-            rows[:, -1] = np.nan
+            rows[:, -1] = np.nan  # a row without a target is only predicted
         read_out = torch.from_numpy(learner.learn(kernels, rows, forgetting, basis))
         outputs = wiring.outputs(inputs, read_out.to(inputs.device)[None])
         if wiring.uses_previous:  # where the last target is missing, its prediction is fed back

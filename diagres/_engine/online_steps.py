@@ -31,16 +31,21 @@ _SHORTCUTS: weakref.WeakKeyDictionary[nn.Module, "_Shortcut"] = weakref.WeakKeyD
 
 
 def remember(owner: nn.Module, network: Network, state: Tensor) -> None:
-    """Let `repeat` continue the call that has returned ``state``, if the loop knows the model."""
+    """Prepare `try_continue` for the call after this one, if the loop knows the model."""
     _SHORTCUTS.pop(owner, None)
+    readout = network.readout
+    has_learned = readout._online is not None and readout._online.has_learned
+    has_fixed_alpha = isinstance(readout.alpha, float | int | str)  # a list may be edited
+    # A hook may refer to its model, which the shortcut would then keep alive for good.
+    if not (has_learned and has_fixed_alpha and state.is_cpu) or network.custom_forward:
+        return
     with torch.no_grad():
-        loop = compiled.find_model(network.wiring, network.readout, state, state)
-    has_fixed_alpha = isinstance(network.readout.alpha, float | int | str)  # a list may be edited
-    if loop is not None and state.is_cpu and has_fixed_alpha:
+        loop = compiled.find_model(network.wiring, readout, state, state)
+    if loop is not None:
         _SHORTCUTS[owner] = _Shortcut(owner, network, loop)
 
 
-def repeat(
+def try_continue(
     owner: nn.Module, inputs: object, targets: object, forgetting: object, state: object
 ) -> tuple[Tensor, Tensor] | None:
     """Return what `online.fit_online` would, or None if it has to be asked."""
@@ -68,7 +73,8 @@ class _Shortcut:
         self._basis = online.basis_of(wiring)
         self._dtype = loop.model.direct.dtype
         self._input_units, self._target_units = map(_as_arrays, network.scaling)
-        self._learner = readout._online
+        self._largest = float(np.finfo(self._dtype).max)
+        self._learner = weakref.ref(readout._online)  # so that dropping it frees its memory
         self._alpha = readout.alpha
         self._weight = readout.weight
         self._state_shape = (wiring.state_size,)
@@ -79,7 +85,8 @@ class _Shortcut:
     def suits(self, state: Tensor) -> bool:
         readout = self._readout
         return (
-            readout._online is self._learner
+            readout._online is not None
+            and readout._online is self._learner()
             and readout.alpha is self._alpha
             and readout._buffers.get("weight") is self._weight
             and state.shape == self._state_shape
@@ -100,18 +107,18 @@ class _Shortcut:
         inputs = inputs.astype(self._dtype, copy=False)
         rows, final = self._rows(inputs, targets, state)
 
-        assert self._learner is not None
-        learner = self._learner.copy()
+        assert self._readout._online is not None
+        learner = self._readout._online.copy()
         outputs = learner.learn(self._kernels, rows, forgetting, self._basis)
-        solution = learner.readout(self._kernels).astype(self._dtype, order="C")
+        solution = learner.readout(self._kernels)
         outputs = inputs + outputs if wiring.increment else outputs
         if self._target_units is not None:
             outputs = outputs * self._target_units[1] + self._target_units[0]
-        # The bias depends on every weight, so it shows an overflow in any of them.
-        if not math.isfinite(sum(solution[0].tolist()) + sum(outputs[-1].tolist()) + final.sum()):
+        results = np.concatenate([solution, outputs, final, learner.scales], axis=None)
+        if not abs(results).max() < self._largest:  # which NaN fails too
             return None
 
-        self._adopt(learner, solution, seen)
+        self._adopt(learner, solution.astype(self._dtype, order="C"), seen)
         return torch.from_numpy(outputs.astype(self._dtype, copy=False)), torch.from_numpy(final)
 
     def _adopt(self, learner: Learner, solution: np.ndarray, targets: list[list[float]]) -> None:
@@ -120,7 +127,7 @@ class _Shortcut:
             with torch.inference_mode(False):
                 return self._adopt(learner, solution, targets)
         readout = self._readout
-        self._learner = learner
+        self._learner = weakref.ref(learner)
         self._weight = torch.from_numpy(solution[1:])
         readout._buffers.update(weight=self._weight, bias=torch.from_numpy(solution[0].copy()))
         vars(readout).update(_online=learner, _notes=_noted(readout._notes, targets))

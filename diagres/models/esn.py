@@ -223,7 +223,8 @@ class ESN(nn.Module):
         """Predict each step's target and then learn it, by recursive least squares.
 
         It adds to what was fitted so far, and leaves the model fitted. Pieces of any length, down
-        to one step, give what one call gives if the state is passed on.
+        to one step, give what one call gives if the state is passed on. The exception is
+        ``standardize=True``, which takes its scaling from the whole of the first piece.
 
         Args:
             inputs: one sequence, (time, input_size), or a 1-D series.
@@ -237,8 +238,10 @@ class ESN(nn.Module):
         Returns:
             The predictions, (time, output_size), each from earlier targets alone, and the state.
         """
-        may_repeat = type(washout) is int and washout == 0
-        if may_repeat and (result := online_steps.repeat(self, inputs, targets, forgetting, state)):
+        is_plain = type(washout) is int and washout == 0
+        if is_plain and (
+            result := online_steps.try_continue(self, inputs, targets, forgetting, state)
+        ):
             return result
         network = self._network
         predictions, final = online.fit_online(

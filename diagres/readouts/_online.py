@@ -32,7 +32,7 @@ class Learner:
     """
 
     alpha: float
-    penalty: float  # the share of alpha that is left
+    penalty_share: float  # how much of alpha is left
     scales: ndarray
     upper: ndarray
     outputs: int
@@ -49,9 +49,14 @@ class Learner:
         learner._top_up(kernels, basis)
         return learner
 
+    @property
+    def has_learned(self) -> bool:
+        """Only a sample puts weight on the constant."""
+        return bool(self.scales[0])
+
     def copy(self) -> "Learner":
         return Learner(
-            self.alpha, self.penalty, self.scales.copy(), self.upper.copy(), self.outputs
+            self.alpha, self.penalty_share, self.scales.copy(), self.upper.copy(), self.outputs
         )
 
     def add_summary(self, kernels: ModuleType, factor: Factor) -> None:
@@ -64,13 +69,16 @@ class Learner:
     def learn(
         self, kernels: ModuleType, rows: ndarray, forgetting: float, basis: ndarray | None
     ) -> ndarray:
-        """Predict each row from those before it, and then learn it, unless a target is NaN."""
+        """Predict each row from those before it, and then learn it, unless a target is NaN.
+
+        The rows are overwritten.
+        """
         predictions = []
         start = 0
         for stop, targets in enumerate(rows[:, -self.outputs :].tolist(), 1):
             if not any(map(math.isnan, targets)):
-                self.penalty *= forgetting
-            is_faded = self.penalty < _LEAST_PENALTY
+                self.penalty_share *= forgetting
+            is_faded = self.penalty_share < _LEAST_PENALTY
             if is_faded or stop == len(rows):
                 part = rows[start:stop]
                 predictions.append(kernels.absorb(self.upper, self.scales, part, 1.0, forgetting))
@@ -85,7 +93,7 @@ class Learner:
 
     def to_bytes(self) -> Tensor:
         """Raw bytes, which no change of a ``state_dict``'s precision can round."""
-        numbers = np.r_[self.alpha, self.penalty, self.scales, self.upper]
+        numbers = np.r_[self.alpha, self.penalty_share, self.scales, self.upper]
         return torch.from_numpy(numbers.astype("<f8").view(np.uint8))
 
     @classmethod
@@ -106,5 +114,5 @@ class Learner:
         rows = np.eye(features, 1 + features + self.outputs, k=1)
         if basis is not None:
             rows[: len(basis), 1 : 1 + len(basis)] = basis
-        kernels.absorb(self.upper, self.scales, rows, self.alpha * (1 - self.penalty), 1.0)
-        self.penalty = 1.0
+        kernels.absorb(self.upper, self.scales, rows, self.alpha * (1 - self.penalty_share), 1.0)
+        self.penalty_share = 1.0

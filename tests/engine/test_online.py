@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import weakref
 
 import numpy as np
 import pytest
@@ -207,7 +208,7 @@ def spoiled(values, bad):
     [
         (lambda call: {"inputs": spoiled(call["inputs"], torch.nan)}, "inputs must be finite"),
         (lambda call: {"inputs": spoiled(call["inputs"], torch.inf)}, "inputs must be finite"),
-        (lambda call: {"inputs": spoiled(call["inputs"], 1e300)}, "must be finite"),
+        (lambda call: {"inputs": spoiled(call["inputs"], 1e160)}, "finite"),
         (lambda call: {"targets": spoiled(call["targets"], torch.inf)}, "targets must be finite"),
         (lambda call: {"targets": Y[:3]}, "same sequences and steps"),
         (lambda call: {"state": call["state"] * torch.nan}, "state must be finite"),
@@ -226,6 +227,38 @@ def test_a_failed_call_leaves_the_model_as_it_was(change, message, steps):
         model.fit_online(**call | change(call))
     assert model.predict(X).equal(twin.predict(X))
     assert model.fit_online(X, Y)[0].equal(twin.fit_online(X, Y)[0])
+
+
+def test_an_input_that_overflows_the_factor_is_refused_at_once():
+    model = MODELS["None"]()
+    _, state = model.fit_online(X, Y)
+    with pytest.raises(ValueError, match="too large"):
+        model.fit_online(1e160 * X[:1], Y[:1], state=state)
+
+
+def test_weights_beyond_float32_are_refused_in_a_single_step():
+    model = ESN(DiagonalReservoir(2, 12, seed=0), 2)
+    _, state = model.fit_online(X, Y)
+    with pytest.raises(ValueError, match=r"weights in torch\.float32 must be finite"):
+        model.fit_online(X[:1], 1e45 * Y[:1], state=state)
+
+
+@pytest.mark.parametrize("skipped", [0, 60])
+def test_the_scaling_comes_from_the_first_piece_that_has_targets(skipped):
+    model, twin = MODELS["standardized"](), MODELS["standardized"]()
+    _, state = model.fit_online(X[:0], Y[:0])
+    _, state = model.fit_online(X[:60], Y[:60], state=state, washout=skipped)
+    model.fit_online(X[60:], Y[60:], state=state)
+    twin.fit(X[:60], Y[:60])
+    assert model.standardizer.target_mean.equal(twin.standardizer.target_mean)
+
+
+def test_dropping_the_learner_frees_it():
+    model = MODELS["mixed"]()
+    in_pieces(model, X, Y, [119])
+    learner = weakref.ref(model.readout._online)
+    model.readout.drop_statistics()
+    assert learner() is None
 
 
 def test_changes_between_steps_are_noticed():

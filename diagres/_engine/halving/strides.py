@@ -76,7 +76,7 @@ def cut(
     whole = (lengths // stride)[:, None]
     by_length = [every.chosen(position < whole)]
     tails = every.chosen(position == whole)
-    while tails.steps > 1:
+    while tails.steps > 1:  # the binary digits of what is left choose its strides
         early, late = tails.halves(memory)
         fills_early = (lengths & early.steps) > 0
         by_length.append(early.chosen(fills_early))

@@ -72,7 +72,9 @@ def _after_the_head(plan: Plan) -> tuple[Statistics | None, Tensor]:
     )
     remembered, previous = carried.tensor_split([size], 1)
     final = torch.cat([memory.to_state(remembered, remembered.new_ones(1)), previous], 1)
-    return factor and _of_states(memory, factor.as_factor(), size), final
+    if factor is None:
+        return None, final
+    return _of_states(memory, factor.as_factor(), size), final
 
 
 def _centred(count: int, ones: Tensor, remembered: Tensor, others: Tensor) -> Factor:
