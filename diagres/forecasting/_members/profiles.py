@@ -42,6 +42,7 @@ class _Views(NamedTuple):
 
     profiles: list[Tensor]  # for each period
     shares: Tensor  # of all the profiles in the base forecast, which the rest correct
+    lift: Tensor  # what the base adds to them, to meet the latest level
     deviations: Tensor  # how far the latest values lay from their profiles
     excess: Tensor  # the same, as a share of the base, for a season that multiplies
     habits: Tensor  # how far each phase of the shortest season has lately lain from the base
@@ -115,9 +116,11 @@ class Profiles(Member):
         modes = [*_DEVIATION_MODES, 1 - 1 / self.periods[0]]
         deviations = [smoothed(history - values, modes) for values in expected]
         size = smoothed(expected[-1].abs(), modes[-1:]) + _LEAST_SIZE
+        shares, lift = self._blend(history[..., None] - torch.cat(foretold, -1))
         return _Views(
             profiles=profiles,
-            shares=self._shares(history[..., None] - torch.cat(foretold, -1)),
+            shares=shares,
+            lift=lift,
             deviations=torch.cat(deviations, -1),
             excess=(deviations[-1][..., -1:] / size).clamp(-1, 1),
             habits=smoothed(history - expected[-1], _PROFILE_MODES[1:], self.periods[0]),
@@ -134,16 +137,20 @@ class Profiles(Member):
             profiles = torch.cat([median[..., None], profiles], -1)
         return profiles
 
-    def _shares(self, errors: Tensor) -> Tensor:
-        """The profiles that have erred least, of late and over the longest season, get the most."""
-        rows, steps, count = errors.shape
-        errors = errors.abs().masked_fill(
-            errors[..., -1:].isnan(), torch.nan
-        )  # the same steps for all
-        modes = [1 - 1 / (_RECENT_SEASONS * self.periods[0]), 1 - 1 / self.periods[-1]]
-        means = smoothed(errors.transpose(1, 2).flatten(0, 1), modes) + _LEAST_SIZE
-        merits = -_SHARPNESS * means.log().mean(-1).view(rows, count, steps)
-        return merits.softmax(1).transpose(1, 2)
+    def _blend(self, errors: Tensor) -> tuple[Tensor, Tensor]:
+        """Each profile's share of the base, and the lift, from the errors (rows, time, profiles).
+
+        A profile competes twice: as it is, and lifted by its mean error over the shortest season.
+        Those that have erred least, of late and over the longest season, get the most.
+        """
+        shortest = self.periods[0]
+        errors = errors.masked_fill(errors[..., -1:].isnan(), torch.nan)  # the same steps for all
+        biases = _smoothed_each(errors, [1 - 1 / shortest])[..., 0]
+        lifted_errors = errors - lagged(biases, shortest).nan_to_num(0)
+        modes = [1 - 1 / (_RECENT_SEASONS * shortest), 1 - 1 / self.periods[-1]]
+        sizes = _smoothed_each(torch.cat([errors, lifted_errors], -1).abs(), modes) + _LEAST_SIZE
+        plain, lifted = (-_SHARPNESS * sizes.log().mean(-1)).softmax(-1).chunk(2, -1)
+        return plain + lifted, (lifted * biases).sum(-1)
 
     def _features(
         self, views: _Views, rows: Tensor, times: Tensor, ahead: Tensor
@@ -154,7 +161,7 @@ class Profiles(Member):
             return view[rows, times - (-ahead % period)]
 
         profiles = torch.cat([*map(at_same_phase, views.profiles, self.periods)], -1)
-        base = (views.shares[rows, times] * profiles).sum(-1)
+        base = (views.shares[rows, times] * profiles).sum(-1) + views.lift[rows, times]
         corrections = [
             profiles - base[..., None],
             views.deviations[rows, times],
@@ -162,6 +169,12 @@ class Profiles(Member):
             at_same_phase(views.habits, self.periods[0]),
         ]
         return base, torch.cat(corrections, -1)
+
+
+def _smoothed_each(values: Tensor, modes: Sequence[float]) -> Tensor:
+    """`smoothed` for (rows, time, columns), as (rows, time, columns, modes)."""
+    means = smoothed(values.transpose(1, 2).flatten(0, 1), modes)
+    return means.unflatten(0, (len(values), -1)).transpose(1, 2)
 
 
 def _bands(horizon: int) -> list[range]:
