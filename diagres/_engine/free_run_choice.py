@@ -37,7 +37,7 @@ _ENDURANCE_STARTS = 32
 _ENDURANCE_STEPS = 500
 # The automatic alphas that are timed: from the largest whose one-step error is within a factor of
 # the least, to where that error alone is half of what ends a valid run.
-_TIMED_ALPHAS = 8
+_TIMED_ALPHAS = 10
 _AS_ACCURATE = 1.02
 _USELESS_ERROR = 0.2
 # A candidate's merit is its valid steps over its one-step error, so that `predict` stays good too.

@@ -43,19 +43,22 @@ HANDICAPS = {
     Design(0.7, 0.6, 0.08, 2): _UNUSUAL,
 }
 
-# With no memory, a model cannot lean on its past inputs, which is what makes most free runs
-# unstable. With a high gain its features level off outside the data. This design has both.
-STURDY = Design(0.0, 0.9)
 FOR_FREE_RUNS = (
-    # Where the input is the system's whole state.
+    # Where the input is the system's whole state. With no memory, a model cannot lean on its past
+    # inputs, which is what makes most free runs unstable.
     Design(0.0, 0.1),
     Design(0.0, 0.3),
-    STURDY,
+    Design(0.0, 0.9),
     Design(0.0, 2.0),
     # Where the state must be pieced together from the past.
     Design(0.1),
-    Design(0.6),
     Design(0.9),
+    Design(0.7, 0.6, 0.6, 2),
+)
+# A system of many variables defeats every small model, so these go straight to full size.
+FOR_MANY_VARIABLES = (
+    Design(0.0, 0.9),  # its features level off outside the data, which steadies a run
+    Design(0.1, 0.15),  # nearly quadratic in the last two steps, like an integrator of most flows
 )
 
 # A cascade's two filters need not be equally slow, so its modes mix time scales. Both numbers were

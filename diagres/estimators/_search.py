@@ -11,7 +11,13 @@ from diagres._engine.blocked import fit_by_stretches
 from diagres._engine.free_run_choice import Trial, best_stable
 from diagres._engine.training import training_data
 from diagres._precision import exact
-from diagres.estimators._designs import FOR_FREE_RUNS, HANDICAPS, STURDY, Builder, Design
+from diagres.estimators._designs import (
+    FOR_FREE_RUNS,
+    FOR_MANY_VARIABLES,
+    HANDICAPS,
+    Builder,
+    Design,
+)
 from diagres.estimators._series import Series
 from diagres.models import ESN
 
@@ -25,9 +31,7 @@ _MAX_WASHOUT = 200
 
 # Above this one-step NRMSE a free run is lost at once, and says nothing about the settings.
 _UNPREDICTABLE = 0.3
-# A system of many variables defeats every small model, whose order then means little. So the sturdy
-# design is tried at full size unless it has less than this share of the best merit.
-_STURDY_SHARE = 0.25
+_MANY_VARIABLES = 8  # from here their products of up to three fill a small trial's units
 # The one-step choice stands unless a stable model has this many times its merit. If it blows up,
 # some merit is worth giving away, but not most: on measured data, only a poor model may be stable.
 _TO_BEAT_STABLE = 1.15
@@ -108,11 +112,10 @@ class Search(NamedTuple):
         return _fit_best_stable(finalists, factor * verdict.merit) or fitted
 
     def _top(self, merits: dict[Design, float]) -> list[Design]:
-        """The two designs to try at full size, where each costs a third of a plain fit."""
+        """The few designs to try at full size, where each costs a third of a plain fit."""
         ranked = sorted(merits, key=merits.__getitem__, reverse=True)
-        sturdy = self.builder.overridden(STURDY)
-        if sturdy != ranked[0] and merits[sturdy] > _STURDY_SHARE * merits[ranked[0]]:
-            return [ranked[0], sturdy]
+        if self.builder.outputs >= _MANY_VARIABLES:
+            return self.builder.allowed([ranked[0], *FOR_MANY_VARIABLES])
         return ranked[:2]
 
     def _contender(self, design: Design, units: int, series: Series) -> _Contender:
