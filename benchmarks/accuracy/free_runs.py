@@ -19,7 +19,7 @@ from benchmarks.timing import compare, hardware
 from diagres import data
 from diagres.estimators import ESNRegressor
 
-SEED = 1  # of the orbits and the models; the design was done with seed 0
+SEED = 1  # of the orbits and the models; the design was done mostly with seed 0
 UNITS = 1000  # which is the estimator's default at this length
 FITTED = 5000
 WASHOUT = 200
@@ -53,6 +53,12 @@ def halvorsen(*p: float) -> list[float]:
     return [-1.4 * p[i] - 4 * p[i - 2] - 4 * p[i - 1] - p[i - 2] ** 2 for i in range(3)]
 
 
+def rossler_ring(*p: float) -> list[float]:
+    x, y, z = np.reshape(p, (3, -1))
+    pull = 0.02 * (np.roll(x, 1) - 2 * x + np.roll(x, -1))
+    return [*(pull - y - z), *(x + 0.2 * y), *(0.2 + z * (x - 5.7))]
+
+
 def ikeda() -> ndarray:
     orbit = [0.1j]
     for _ in range(500 + STEPS):
@@ -67,13 +73,16 @@ DESIGN = {
     "Lorenz-96": lambda: data.lorenz96(STEPS, seed=SEED),
     "Hénon": lambda: data.henon(STEPS, seed=SEED),
     "Lorenz-63": lambda: data.lorenz(STEPS, seed=SEED),
+    "Rössler, x alone": lambda: data.rossler(STEPS, seed=SEED)[:, :1],
+    "Lorenz-96, 20 variables": lambda: data.lorenz96(STEPS, 20, seed=SEED),
 }
 BLIND = {  # none of these had a part in the design
     "Chen": lambda: flow(chen, [-3, 2, 20], 0.02),
     "Halvorsen": lambda: flow(halvorsen, [-5, 0, 0], 0.05),
     "Ikeda": ikeda,
-    "Rössler, x alone": lambda: data.rossler(STEPS, seed=SEED)[:, :1],
-    "Lorenz-96, 20 variables": lambda: data.lorenz96(STEPS, 20, seed=SEED),
+    "Chen, y alone": lambda: flow(chen, [-3, 2, 20], 0.02)[:, 1:2],
+    "Mackey-Glass, delay 30": lambda: data.mackey_glass(3 * STEPS, 30, SEED)[::3],
+    "Ring of 5 Rössler systems": lambda: flow(rossler_ring, np.arange(15) / 15, 0.2),
 }
 
 
