@@ -8,7 +8,7 @@ import itertools
 import math
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 from numpy import ndarray
@@ -23,15 +23,15 @@ SEED = 1  # of the orbits and the models; the design was done mostly with seed 0
 UNITS = 1000  # which is the estimator's default at this length
 FITTED = 5000
 WASHOUT = 200
-STARTS = FITTED + 250 * np.arange(8)
+STARTS = range(FITTED, FITTED + 2000, 250)
 RUN = 2000
-STEPS = int(STARTS[-1]) + RUN + 1
+STEPS = STARTS[-1] + RUN + 1
 VALID_ERROR = 0.4  # a free run counts until its RMS error reaches this many deviations
 BLOWN_UP = 2  # times the data's greatest distance from its mean
 
 # ReservoirPy's search fits on the first steps, and scores by free runs from the rest.
 SEARCH_FITTED = 3750
-SEARCH_STARTS = SEARCH_FITTED + 50 * np.arange(6)
+SEARCH_STARTS = range(SEARCH_FITTED, SEARCH_FITTED + 300, 50)
 RADII = (0.01, 0.3, 0.9)
 INPUT_SCALINGS = (0.1, 0.5)  # over the root of the number of inputs
 RIDGES = (1e-10, 1e-7, 1e-4, 1e-2)
@@ -76,13 +76,13 @@ DESIGN = {
     "Rössler, x alone": lambda: data.rossler(STEPS, seed=SEED)[:, :1],
     "Lorenz-96, 20 variables": lambda: data.lorenz96(STEPS, 20, seed=SEED),
 }
-BLIND = {  # none of these had a part in the design
+BLIND: dict[str, Callable[[], object]] = {  # none of these had a part in the design
     "Chen": lambda: flow(chen, [-3, 2, 20], 0.02),
     "Halvorsen": lambda: flow(halvorsen, [-5, 0, 0], 0.05),
     "Ikeda": ikeda,
     "Chen, y alone": lambda: flow(chen, [-3, 2, 20], 0.02)[:, 1:2],
     "Mackey-Glass, delay 30": lambda: data.mackey_glass(3 * STEPS, 30, SEED)[::3],
-    "Ring of 5 Rössler systems": lambda: flow(rossler_ring, np.arange(15) / 15, 0.2),
+    "Ring of 5 Rössler systems": lambda: flow(rossler_ring, [i / 15 for i in range(15)], 0.2),
 }
 
 
@@ -154,7 +154,7 @@ def summary(runs: ndarray, orbit: ndarray) -> str:
     return f"{median:.0f}" + (f" ({blown_up} blow up)" if blown_up else "")
 
 
-def table(systems: dict[str, Callable[[], object]]) -> None:
+def table(systems: Mapping[str, Callable[[], object]]) -> None:
     print("| Valid steps | `ESNRegressor` | ReservoirPy, searched |\n|---|--:|--:|")
     for name, make in systems.items():
         orbit = standardised(np.asarray(make()))
@@ -173,7 +173,9 @@ def blind() -> None:
 def time() -> None:
     """Beside a fit with no trials at all: one reservoir, with alpha chosen on four stretches."""
     searched = ESNRegressor(random_state=SEED)
-    plain = ESNRegressor(spectral_radius=0.9, alpha=np.logspace(-24, 8, 65), random_state=SEED)
+    plain = ESNRegressor(
+        spectral_radius=0.9, alpha=np.logspace(-24, 8, 65).tolist(), random_state=SEED
+    )
     print("| Seconds to fit | Defaults | No trials | Ratio |\n|---|--:|--:|--:|")
     for name, make in DESIGN.items():
         orbit = np.asarray(make())
