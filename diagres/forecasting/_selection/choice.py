@@ -24,9 +24,8 @@ _MAX_CONTENDERS = 4  # every subset of them is scored
 # is divided by n to this power, which favours a pair by about 3%.
 _MAX_CAUTION = 0.05
 # In a short backtest, one of many members will beat the favourites by luck. So it must win by one
-# standard error, or if that is more, by this number over the count of held-out values. It was set
-# on single series of M3, before their test data.
-_LUCK_IN_VALUES = 15
+# standard error, and by far more with fewer held-out values than this. Set on single series of M3.
+_FEW_VALUES = 20
 
 
 class Candidates(NamedTuple):
@@ -71,7 +70,8 @@ def beyond_luck(
     losses = [_handicapped_loss(backtest, trial) for trial in trials]
     if not any(is_favourite):
         return list(trials)
-    luck = max(backtest.stretches**-0.5, _LUCK_IN_VALUES / (backtest.stretches * backtest.reach))
+    held_out = backtest.stretches * backtest.reach
+    luck = max(backtest.stretches**-0.5, (_FEW_VALUES / held_out) ** 2)
     limit = min(itertools.compress(losses, is_favourite)) / (1 + luck)
     return [
         trial
