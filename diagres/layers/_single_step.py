@@ -5,19 +5,17 @@ The cache compares their bytes at each call, and so notices any change.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch import Tensor
 
 from diagres import _checks
 from diagres._cache import Cache
 from diagres._precision import is_autocast
+from diagres.layers._stack import CellStack
 from diagres.ops import backends
 from diagres.ops.packed import is_untracked
 from diagres_kernels import cells
-
-if TYPE_CHECKING:
-    from diagres.layers._recurrent import Recurrent
 
 # (x, hx, resets) -> (output, h_n)
 Stepper = Callable[[Tensor, Tensor | None, Tensor | None], tuple[Tensor, Tensor]]
@@ -26,7 +24,7 @@ _STEPPERS: Cache[Stepper | None] = Cache()
 _MAX_WORK = 1 << 19  # batch × width²; beyond this, torch's matrix products are the faster
 
 
-def find_stepper(rnn: "Recurrent", x: Tensor, hx: Tensor | None, batch_size: int) -> Stepper | None:
+def find_stepper(rnn: CellStack, x: Tensor, hx: Tensor | None, batch_size: int) -> Stepper | None:
     """All the layers in the CPU kernels' own form, if that serves this step."""
     tensors: list[Any] = [*rnn._parameters.values(), *rnn._buffers.values()]
     if not (is_untracked(x, hx, *tensors) and x.is_cpu):
@@ -38,7 +36,7 @@ def find_stepper(rnn: "Recurrent", x: Tensor, hx: Tensor | None, batch_size: int
     return _STEPPERS.get(rnn, tensors, lambda: _new_stepper(rnn), tuple(rnn._parameters))
 
 
-def _new_stepper(rnn: "Recurrent") -> Stepper | None:
+def _new_stepper(rnn: CellStack) -> Stepper | None:
     """None if it cannot serve, as when pruning computes a weight out of the cache's sight."""
     names = {name + suffix for suffix, shapes in rnn._cell_shapes().items() for name in shapes}
     if names != set(rnn._parameters) or rnn._example().dtype in _checks.HALF_DTYPES:

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear, silu
 
-from diagres.layers._recurrent import Recurrent, Shapes
+from diagres.layers._recurrent import Recurrent
+from diagres.layers._stack import Shapes
 from diagres.layers._timeline import Timeline
 from diagres_kernels.cells import FILTER_GATE, MEMORY_GATE, Gate, Weights
 from diagres_kernels.checks import expect

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
-from diagres.layers._recurrent import Recurrent, Shapes
+from diagres.layers._recurrent import Recurrent
+from diagres.layers._stack import Shapes
 from diagres.layers._timeline import Timeline
 from diagres_kernels import layout
 from diagres_kernels.cells import MAX_COMPRESSED, MAX_LOG_DECAY, MIN_DECAY, Weights
