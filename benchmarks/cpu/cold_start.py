@@ -96,7 +96,7 @@ def small_fits() -> None:
     for steps in (100, 500):
         works[f"`Forecaster(12)`, {steps} values"] = functools.partial(forecast, series[:steps, 0])
     for name, work in works.items():
-        times = compare({"small": work, "kernels": functools.partial(on_kernels, work)}, rounds=3)
+        times = compare({"small": work, "kernels": functools.partial(on_kernels, work)})
         report(name, times["small"], "the kernels", times["kernels"], 1.5, at_most=True)
 
 

@@ -7,7 +7,6 @@ is unusual about them is left to the general path, which also gives every error.
 import itertools
 import math
 import weakref
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -114,8 +113,8 @@ class _Shortcut:
         outputs = inputs + outputs if wiring.increment else outputs
         if self._target_units is not None:
             outputs = outputs * self._target_units[1] + self._target_units[0]
-        results = np.concatenate([solution, outputs, final, learner.scales], axis=None)
-        if not abs(results).max() < self._largest:  # which NaN fails too
+        sizes = abs(np.concatenate([solution, outputs, final, learner.scales], axis=None))
+        if not sizes[sizes.argmax()] < self._largest:  # as `max`, NaN included, but quicker
             return None
 
         self._adopt(learner, solution.astype(self._dtype, order="C"), seen)
@@ -181,9 +180,11 @@ def _noted(notes: Notes, targets: list[list[float]]) -> Notes:
     known = [row for row in targets if not any(map(math.isnan, row))]
     if not known:
         return notes
-    return replace(
-        notes,
+    result = object.__new__(Notes)  # `dataclasses.replace` would take a tenth of the whole step
+    vars(result).update(
+        vars(notes),
         steps=notes.steps + len(known),
         lowest=list(map(min, notes.lowest or known[0], *known)),
         highest=list(map(max, notes.highest or known[0], *known)),
     )
+    return result
