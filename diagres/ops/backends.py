@@ -103,7 +103,7 @@ def job(states: float, backend: str = "auto") -> Iterator[None]:
 
 
 def release_memory() -> None:
-    """Free the outputs, up to 512 MB, that the CPU kernels keep to spare later calls page faults.
+    """Free the outputs, up to 1 GB, that the CPU kernels keep to spare later calls page faults.
 
     Examples:
         >>> release_memory()

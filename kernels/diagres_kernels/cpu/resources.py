@@ -13,7 +13,8 @@ from torch.nn import Parameter
 
 from diagres_kernels.cpu import half
 
-MAX_SPARE_BYTES = 1 << 29
+# A training step frees three outputs: the states and two gradients. This keeps those of 340 MB.
+MAX_SPARE_BYTES = 1 << 30
 _MIN_RECYCLED_BYTES, _MAX_BYTES_BESIDE_SPARES = 1 << 17, 1 << 24
 _spare: collections.deque[np.ndarray] = collections.deque(maxlen=64)
 _CACHE_LINE = 64
@@ -42,7 +43,7 @@ class _Memory(ctypes.Array[ctypes.c_char]):
 class _Recycled(_Memory):
     owner: np.ndarray
     spare, limit = _spare, MAX_SPARE_BYTES  # the module's globals may be gone when Python exits
-    slack = _CACHE_LINE  # for alignment; counted, it would keep two outputs of 256 MB from fitting
+    slack = _CACHE_LINE  # for alignment; counted, it would keep two outputs of 512 MB from fitting
 
     def __del__(self) -> None:
         spare, limit = self.spare, self.limit
