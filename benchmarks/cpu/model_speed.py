@@ -75,14 +75,21 @@ def linear_fit() -> None:
 
 
 def _check_against_qr(series: np.ndarray, alpha: float | str) -> None:
-    """On a tenth of the data, the error must be that of QR on the states."""
+    """On a tenth of the data, the predictions must be those of QR on the states.
+
+    At the alpha that "auto" takes, QR's own predictions move by 1e-6 when the states are rounded
+    in another way. So where that happens, it sets the tolerance.
+    """
     x = torch.from_numpy(series[:10_000])
     y = torch.from_numpy(series[1:10_001])
     model = build("linear", UNITS, torch.float64, alpha=alpha).fit(x, y, WASHOUT)
     states = model.reservoir(x)[0][WASHOUT:]
-    exact = diagres.Ridge(UNITS, 1, model.readout.selected_alpha or 0.0, "qr")
-    exact.fit(states, y[WASHOUT:])
-    peers.check("the fit without states", model.readout(states), exact(states), 1e-7)
+    model.reservoir.backend = "torch"
+    rounded_otherwise = model.reservoir(x)[0][WASHOUT:]
+    readout = diagres.Ridge(UNITS, 1, model.readout.selected_alpha or 0.0, "qr")
+    exact, other = (readout.fit(rows, y[WASHOUT:])(states) for rows in (states, rounded_otherwise))
+    rounding = float((exact - other).abs().max() / exact.abs().max())
+    peers.check("the fit without states", model.readout(states), exact, max(1e-7, 3 * rounding))
 
 
 def smooth_fits() -> None:

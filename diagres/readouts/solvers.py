@@ -98,7 +98,8 @@ def solve(
         alpha = float(alphas[0])
         weight = None
         if isinstance(statistics, Factor):
-            weight = _substitute(statistics.root, features, alpha)
+            is_wide = 2 * len(statistics.root) <= features
+            weight = (_solve_dual if is_wide else _substitute)(statistics.root, features, alpha)
         elif (factor := _cholesky(statistics, features, alpha)) is not None:
             weight = torch.cholesky_solve(statistics.gram[:features, features:], factor)
         else:
@@ -194,6 +195,22 @@ def _substitute(root: Tensor, features: int, alpha: float) -> Tensor | None:
     penalty = root.new_zeros(features, root.shape[1]).fill_diagonal_(math.sqrt(alpha))
     upper = triangular_factor(torch.cat([root, penalty]))[:features]
     return torch.linalg.solve_triangular(upper[:, :features], upper[:, features:], upper=True)
+
+
+def _solve_dual(root: Tensor, features: int, alpha: float) -> Tensor | None:
+    """With few rows, the weights start the shortest solution of ``[x, √alpha·I] w = y``.
+
+    That takes one QR factorisation. Return None if alpha is tiny, as `_substitute` does.
+    """
+    x = root[:, :features]
+    if alpha <= EPS * float(x.norm()) ** 2:
+        return None
+    rows = len(root)
+    penalty = root.new_zeros(rows, rows).fill_diagonal_(math.sqrt(alpha))
+    packed, scales = torch.geqrf(torch.cat([x, penalty], 1).T)
+    leading = torch.linalg.solve_triangular(packed[:rows].T, root[:, features:], upper=False)
+    padded = torch.nn.functional.pad(leading, (0, 0, 0, features))
+    return torch.ormqr(packed, scales, padded)[:features]
 
 
 def _cholesky(moments: Moments, features: int, shift: float) -> Tensor | None:

@@ -1,10 +1,12 @@
-"""The factor of a staircase, against LAPACK's."""
+"""The factor of a staircase, against LAPACK's; and the solution from a wide factor."""
 
 import numpy as np
 import pytest
 import torch
+from sklearn.linear_model import Ridge
 
-from diagres.readouts import _triangular
+import diagres
+from diagres.readouts import _triangular, solvers
 from tests.helpers import assert_near, noise
 
 
@@ -32,3 +34,11 @@ def test_two_triangles_keep_their_small_singular_values_and_skip_lapack(monkeypa
     monkeypatch.delattr(torch.linalg, "qr")
     found = torch.linalg.svdvals(_triangular.triangular_factor(stacked))
     assert (found / values - 1).abs().max() < 1e-3
+
+
+@pytest.mark.parametrize("alpha", [1e-8, 3.0])
+def test_few_samples_are_solved_as_scikit_learn_does_but_with_no_svd(alpha, monkeypatch):
+    monkeypatch.delattr(solvers, "_svd")
+    x, y = noise(12, 40), noise(12, 3, seed=1)
+    found = diagres.Ridge(40, 3, alpha).fit(x, y)
+    assert_near(found.weight, Ridge(alpha, solver="svd").fit(x, y).coef_.T, 1e-9)
