@@ -5,6 +5,7 @@ from pathlib import Path
 
 import mpmath
 import numpy as np
+import pytest
 import torch
 
 ROOT = Path(__file__).parent.parent
@@ -42,3 +43,9 @@ def run_python(*arguments, cwd=ROOT, check=True, **environment):
     )
     assert not (check and result.returncode), result.stdout[-2000:] + result.stderr[-4000:]
     return result
+
+
+IS_OLDEST_TORCH = torch.__version__ < "2.10"
+needs_pretend_device = pytest.mark.skipif(
+    IS_OLDEST_TORCH, reason="torch 2.9 cannot register a device from Python"
+)

@@ -33,7 +33,7 @@ def test_check_prints_a_bug_report_and_sets_the_status(is_broken, monkeypatch, c
         assert (finding in output) == is_broken
     assert "a fit and a forecast" in output
     assert "OpenMP threads" in output or "thread pool" in output
-    assert f"torch {torch.__version__}" in output
+    assert f"torch {torch.__version__.partition('+')[0]}" in output
     assert platform.platform() in output
 
 

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from diagres.ops._per_step import mixed_scan
 from diagres.ops.packed import packed_scan
@@ -45,5 +44,5 @@ class Timeline(NamedTuple):
 
 def _restarts(sources: Tensor, initial: Tensor) -> tuple[Tensor, Tensor]:
     """Which steps do not continue, and the states that they start from; zero at the others."""
-    after_zeros = pad(initial, (0, 0, 1, 0))
+    after_zeros = torch.cat([initial.new_zeros(1, initial.shape[1]), initial])
     return (sources != CONTINUES)[..., None], after_zeros[(sources + 1).clamp(min=0)]

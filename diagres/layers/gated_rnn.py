@@ -105,7 +105,9 @@ class GatedRNN(Recurrent):
             parameter = getattr(self, name + suffix)
             if not torch.jit.is_tracing():  # a user may have replaced it
                 expect(name + suffix, parameter, (gains.shape[0], None)[: gains.ndim])
-            return parameter * gains.type_as(parameter)  # FSDP may cast only the parameter
+            if (gains.dtype, gains.device) != (parameter.dtype, parameter.device):
+                gains = gains.to(parameter)  # FSDP may cast only the parameter
+            return parameter * gains
 
         return Weights(
             input=scaled("weight_input", self.input_gains[:, None]),

@@ -45,7 +45,7 @@ _FILTERS = _Bank(shortest=1, longest=8, skew=1, turn=6, paired=1.0)
 _MEMORY = _Bank(shortest=0.5, longest=10_000, skew=1.5, turn=3, paired=0.5)
 _ENOUGH_MIXED = 64  # from here on the mixture, which is most of the cost, may be half as wide
 # A rare event must be amplified a hundredfold, which Adam does far sooner in a steep exponent.
-_GAIN_STEEPNESS = 2
+_GAIN_STEEPNESS = 2.0
 
 
 class ReservoirRNN(Recurrent):

@@ -23,7 +23,7 @@ def plain_period(series):
 def plain_criterion(changes, period):
     count = len(changes)
     phases = np.eye(period)[np.arange(count) % period]
-    residuals = changes - phases @ np.linalg.lstsq(phases, changes)[0]
+    residuals = changes - phases @ np.linalg.lstsq(phases, changes, rcond=None)[0]
     log_likelihoods = [-count * stats.norm.entropy(0, part.std()) for part in (changes, residuals)]
     return -2 * np.diff(log_likelihoods)[0] + 2 * (period - 1) * count / (count - period - 1)
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from tests.backends import hasten_interpreter
-from tests.helpers import run_python
+from tests.helpers import needs_pretend_device, run_python
 
 triton = pytest.importorskip("triton")
 
@@ -157,6 +157,7 @@ for call in ("scan", "scan_backward", "per_step", "per_step_backward"):
     LIMITS |= {f"torch_{call}_launches": (12, 100), f"torch_{call}_bytes_ratio": (1, 6)}
 
 
+@needs_pretend_device
 def test_the_budget_counts_the_real_launcher():
     found = json.loads(run_python("benchmarks/gpu_budget.py", "--json", "--steps=5000").stdout)
     assert 16 < found["forward_instructions_per_kib"] <= 40  # 16 are the arithmetic itself

@@ -5,7 +5,7 @@ from torch import nn
 
 import diagres
 from diagres import ESN, DiagonalReservoir, SequenceClassifier
-from tests.helpers import assert_near
+from tests.helpers import IS_OLDEST_TORCH, assert_near
 from tests.models.test_layer import compiles
 
 SERIES = diagres.data.mso(400, 3).float()
@@ -35,6 +35,8 @@ MODELS = {
 @compiles
 @pytest.mark.parametrize("name", MODELS)
 def test_onnx_with_another_batch_and_length(name, tmp_path):
+    if IS_OLDEST_TORCH and name in ("mixed", "feedback", "classifier"):
+        pytest.skip("torch 2.9's exporter cannot write this model")
     model, path, x = MODELS[name]().eval(), tmp_path / "model.onnx", torch.randn(3, 20, 1)
     shapes = ({0: "batch", 1: "time"},)
     torch.onnx.export(model, (torch.randn(2, 7, 1),), path, dynamic_shapes=shapes, verbose=False)

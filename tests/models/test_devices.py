@@ -1,8 +1,9 @@
 import pytest
 
-from tests.helpers import run_python
+from tests.helpers import needs_pretend_device, run_python
 
 
+@needs_pretend_device
 @pytest.mark.parametrize(
     "name", ["pretend", "pretend-apple", pytest.param("cuda", marks=pytest.mark.gpu)]
 )

@@ -186,6 +186,13 @@ def test_progress_bar(progress, monkeypatch, capsys):
     assert ("fit: 100%" in capsys.readouterr().err) == progress
 
 
+def reset(peer):
+    """As `Model.reset`, which ReservoirPy 0.4.0 lacks."""
+    for node in peer.nodes:
+        node.reset()
+    peer.feedback_buffers = {edge: 0 * past for edge, past in peer.feedback_buffers.items()}
+
+
 @pytest.mark.parametrize(
     ("leak", "bias", "options"),
     [
@@ -204,7 +211,7 @@ def test_import_from_reservoirpy(leak, bias, options):
     with pytest.raises(ValueError, match="must be trained"):
         diagres.from_reservoirpy(peer)
     peer.fit(inputs, np.roll(inputs, 2, 0)[:, :1], warmup=20)
-    peer.reset()
+    reset(peer)
     assert_near(diagres.from_reservoirpy(peer).predict(inputs), peer.run(inputs), 1e-9)
 
 
@@ -214,7 +221,8 @@ def test_import_from_reservoirpy(leak, bias, options):
 def test_import_of_reservoirpys_default_tanh_model(options):
     inputs = noise(200, 2).numpy()
     peer = reservoirpy.ESN(units=40, ridge=1.0, seed=0, **options)
-    peer.fit(inputs, np.roll(inputs, 2, 0)[:, :1], warmup=20).reset()
+    peer.fit(inputs, np.roll(inputs, 2, 0)[:, :1], warmup=20)
+    reset(peer)
     assert_near(diagres.from_reservoirpy(peer).predict(inputs), peer.run(inputs), 1e-9)
 
 

@@ -49,6 +49,7 @@ SHORTCUTS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:Please use the new API settings")  # torch 2.9, at the old one
 @pytest.mark.parametrize("shortcut", SHORTCUTS)
 @pytest.mark.parametrize("name", MODELS)
 def test_shortcuts_do_not_reach_a_model(name, shortcut):

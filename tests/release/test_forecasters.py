@@ -32,9 +32,12 @@ def test_released_forecasters_open_whole(name, tmp_path):
     loaded = CASES[name].blank()
     loaded.load_state_dict(RECORDS[name]["state_dict"])
     opened = diagres.load(FOLDER / f"forecaster_{name}.safetensors")
+    for model in (loaded, opened):
+        assert_as_released(model, name, 1e-9)
+    pytest.importorskip("numpy._core", reason="NumPy 1.26.0 cannot read the pickles of NumPy 2")
     unpickled = pickle.loads(RECORDS[name]["pickle"])
     diagres.save(unpickled, tmp_path / "again")
-    for model in (loaded, opened, unpickled, diagres.load(tmp_path / "again")):
+    for model in (unpickled, diagres.load(tmp_path / "again")):
         assert_as_released(model, name, 1e-9)
 
 
