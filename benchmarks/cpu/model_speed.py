@@ -84,8 +84,8 @@ def _check_against_qr(series: np.ndarray, alpha: float | str) -> None:
     y = torch.from_numpy(series[1:10_001])
     model = build("linear", UNITS, torch.float64, alpha=alpha).fit(x, y, WASHOUT)
     states = model.reservoir(x)[0][WASHOUT:]
-    model.reservoir.backend = "torch"
-    rounded_otherwise = model.reservoir(x)[0][WASHOUT:]
+    twin = diagres.DiagonalReservoir(1, UNITS, seed=0, dtype=torch.float64, backend="torch")
+    rounded_otherwise = twin(x)[0][WASHOUT:]
     readout = diagres.Ridge(UNITS, 1, model.readout.selected_alpha or 0.0, "qr")
     exact, other = (readout.fit(rows, y[WASHOUT:])(states) for rows in (states, rounded_otherwise))
     rounding = float((exact - other).abs().max() / exact.abs().max())
