@@ -32,7 +32,7 @@ if __name__ == "__main__":
         **device_counts.models(options.steps),
         **device_counts.layers(),
         **device_counts.first_fit(),
-        **device_counts.estimators(),
+        **device_counts.estimators(options.steps),
     }
     table = "\n".join(f"{name:52}{count:.4g}" for name, count in found.items())
     print(json.dumps(found) if options.json else table)

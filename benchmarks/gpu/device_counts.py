@@ -141,9 +141,11 @@ def first_fit() -> dict[str, float]:
     return {"first_fit_compilations": kernel_counts.compilations(launches)}
 
 
-def estimators() -> dict[str, float]:
-    """An `ESNRegressor` with its defaults, on 5,000 steps."""
-    series = torch.randn(5001, 1, generator=torch.Generator().manual_seed(0)).numpy()
+def estimators(steps: int) -> dict[str, float]:
+    """An `ESNRegressor` with its defaults, on 5,000 steps, or on fewer beside short fits."""
+    series = torch.randn(
+        min(5000, steps // 10) + 1, 1, generator=torch.Generator().manual_seed(0)
+    ).numpy()
     with measuring() as fit:
         ESNRegressor(device=str(DEVICE)).fit(series[:-1], series[1:, 0])
     decompositions = sum(

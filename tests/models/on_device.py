@@ -226,7 +226,7 @@ def fits_by_halving():
     """More lags, and more sequences, take no more launches."""
     launches = []
     for radius, count in [(0.1, 6), (0.3, 12)]:
-        reservoir = DiagonalReservoir(2, 80, spectral_radius=radius, seed=0, dtype=torch.float64)
+        reservoir = DiagonalReservoir(2, 160, spectral_radius=radius, seed=0, dtype=torch.float64)
         twin = ESN(reservoir, 1, alpha=1e-3, solver="qr")
         model = copy.deepcopy(twin).to(DEVICE)
         x = noise(count, 200, 2)
